@@ -1,0 +1,1 @@
+"""How close simulated frames come to recorded ones."""

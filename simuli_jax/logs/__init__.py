@@ -1,0 +1,1 @@
+"""Recorded drives, and one reader per format."""

@@ -1,0 +1,89 @@
+"""The one differentiable renderer: Gaussians and rays in; features, range and opacity out."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+from jaxtyping import Array, Float
+
+from simuli_jax.geometry.rotations import turn
+from simuli_jax.rendering import backend
+from simuli_jax.rendering.types import Sums, View
+from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.sensors.rays import Rays, Scan, Tiling
+
+
+def composite(
+    gaussians: Gaussians,
+    view: View,
+    scan: Scan,
+    *,
+    tags: Float[Array, " rows"] | None = None,
+    feature_floor: float = -jnp.inf,
+) -> Sums:
+    """Equals `reference.composite`. Gradients reach the Gaussians, tags, view and rays.
+
+    `tags` is a fourth channel. The gradient of zero tags says how much of a per-ray quantity, such
+    as the error, each Gaussian is answerable for.
+    """
+    if tags is None:
+        tags = jnp.zeros(gaussians.capacity, jnp.float32)
+    bodies = jnp.concatenate(
+        [view.rotations.reshape(-1, 9), view.positions, view.velocities, view.angular_velocities], 1
+    )
+    g = gaussians
+    arrays = (g.means, g.rotations, g.log_scales, g.opacity_logits, g.harmonics, tags, bodies)
+    constants = jnp.stack([scan.blur, jnp.float32(feature_floor)])
+    return _composite(arrays, g.bodies, scan.rays, view.spin, constants, scan.tiling)
+
+
+def _frame(
+    arrays: tuple[Array, ...],
+    body_of: Array,
+    rays: Rays,
+    spin: Array,
+    constants: Array,
+    tiling: Tiling,
+) -> tuple[Any, ...]:
+    """In the order of `read_frame` in xla_ffi/handlers.h."""
+    return arrays, body_of, rays, jnp.concatenate([spin, constants]), tiling
+
+
+@jax.custom_vjp
+def _composite(*inputs: Any) -> Sums:
+    count = inputs[2].times.size
+    return Sums(*backend.call("composite", [(count, 3), *[(count,)] * 4], _frame(*inputs)))
+
+
+def _forward(*primals: Any) -> tuple[Sums, Any]:
+    inputs = custom_vjp_primal_tree_values(primals)
+    sums = _composite(*inputs)
+    # The rays' gradients cost extra, so note whether anything needs them. None is static.
+    rays_vary = any(leaf.perturbed for leaf in jax.tree.leaves(primals[2:4]))
+    return sums, (inputs, sums, () if rays_vary else None)
+
+
+def _backward(saved: Any, cotangents: Sums) -> tuple[Any, ...]:
+    inputs, sums, rays_vary = saved
+    arrays, _, rays, spin, _, _ = inputs
+    cotangents = jax.tree.map(
+        lambda c: jnp.zeros(c.shape, c.dtype) if isinstance(c, SymbolicZero) else c, cotangents
+    )
+    wanted = jax.tree.leaves(arrays if rays_vary is None else (arrays, rays))
+    gradients = backend.call(
+        "composite_backward", [w.shape for w in wanted], _frame(*inputs), sums, cotangents
+    )
+    d_rays = d_spin = None
+    if rays_vary is not None:
+        d_rays, d_spin = jax.vjp(turned, rays, spin)[1](Rays(*gradients[len(arrays) :]))
+    return tuple(gradients[: len(arrays)]), None, d_rays, d_spin, None, None
+
+
+_composite.defvjp(_forward, _backward, symbolic_zeros=True)
+
+
+def turned(rays: Rays, spin: Float[Array, "3"]) -> Rays:
+    """The rays in the sensor's frame at time zero, less the sensor's own travel."""
+    rotation = spin * rays.times[..., None]
+    return Rays(turn(rays.origins, rotation), turn(rays.directions, rotation), rays.times)

@@ -1,0 +1,104 @@
+"""The smaller kernels, which stand in for gathers and scatters that XLA is slow at on a CPU.
+
+Each has a twin of the same name in `reference`.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import custom_vjp_primal_tree_values
+from jaxtyping import Array, Bool, Float
+
+from simuli_jax.rendering import backend, reference
+
+SSIM_WINDOW = 11
+
+
+@jax.custom_vjp
+def sample_sky(
+    texture: Float[Array, "size size 3"],
+    directions: Float[Array, "rays 3"],
+    times: Float[Array, " rays"],
+    motion: Float[Array, "12"],
+    wanted: Float[Array, " rays"],
+) -> Float[Array, "rays 3"]:
+    """`motion` is world_from_sensor's rotation matrix, then the sensor's spin."""
+    rays = (directions, times, motion, wanted)
+    return backend.call("sample_sky", [directions.shape], rays, texture)[0]
+
+
+def _sky_forward(*primals: Any) -> tuple[Array, Any]:
+    inputs = custom_vjp_primal_tree_values(primals)
+    rays_vary = any(primal.perturbed for primal in primals[1:4])
+    return sample_sky(*inputs), (inputs, () if rays_vary else None)
+
+
+def _sky_backward(saved: Any, cotangents: Array) -> tuple[Array | None, ...]:
+    inputs, rays_vary = saved
+    texture, *rays = inputs
+    (d_texture,) = backend.call("sample_sky_backward", [texture.shape], rays, cotangents)
+    if rays_vary is None:
+        return d_texture, None, None, None, None
+    # Training never asks for these, so JAX's own derivative is fast enough.
+    return d_texture, *jax.vjp(reference.sample_sky, *inputs)[1](cotangents)[1:]
+
+
+sample_sky.defvjp(_sky_forward, _sky_backward, symbolic_zeros=True)
+
+
+def slice_grid(
+    cells: Float[Array, "rows columns levels 4 3"], colours: Float[Array, "height width 3"]
+) -> Float[Array, "height width 3"]:
+    return _slice_padded(jnp.pad(cells, [(0, 0)] * 4 + [(0, 1)]), colours)
+
+
+@jax.custom_vjp
+def _slice_padded(cells: Array, colours: Array) -> Array:
+    return backend.call("slice_grid", [colours.shape], cells, colours)[0]
+
+
+def _slice_backward(inputs: tuple[Array, Array], cotangents: Array) -> tuple[Array, ...]:
+    shapes = [array.shape for array in inputs]
+    return tuple(backend.call("slice_grid_backward", shapes, inputs, cotangents))
+
+
+_slice_padded.defvjp(lambda *inputs: (_slice_padded(*inputs), inputs), _slice_backward)
+
+
+def mean_ssim(
+    image: Float[Array, "height width 3"],
+    target: Float[Array, "height width 3"],
+    windows: Bool[Array, "height-10 width-10"],
+) -> Float[Array, ""]:
+    """The mean of `reference.ssim_map` over the chosen windows. `target` gets no gradient."""
+    weights = jnp.pad(windows / jnp.maximum(3 * windows.sum(), 1), (0, SSIM_WINDOW - 1))
+    weights = jnp.broadcast_to(weights[..., None].astype(jnp.float32), image.shape)
+    return _weighted_ssim(image, jax.lax.stop_gradient(target), weights)
+
+
+def _ssim_and_gradient(image: Array, target: Array, weights: Array) -> tuple[Array, Array]:
+    scores, gradient = backend.call("ssim", [image.shape] * 2, image, target, weights)
+    return scores.sum(), gradient
+
+
+@jax.custom_vjp
+def _weighted_ssim(image: Array, target: Array, weights: Array) -> Array:
+    return _ssim_and_gradient(image, target, weights)[0]
+
+
+_weighted_ssim.defvjp(_ssim_and_gradient, lambda gradient, scale: (scale * gradient, None, None))
+
+
+def adam_rows(
+    gradients: Float[Array, "rows width"],
+    values: Float[Array, "rows width"],
+    first: Float[Array, "rows width"],
+    second: Float[Array, "rows width"],
+    row_rates: Float[Array, " rows"],
+    column_rates: Float[Array, " width"],
+) -> tuple[Array, ...]:
+    """New values and moments, in place under jit. Rows with a rate of zero are not even read."""
+    arguments = (gradients, values, first, second, row_rates, column_rates)
+    shapes = [values.shape] * 3
+    return tuple(backend.call("adam_rows", shapes, arguments, aliases={1: 0, 2: 1, 3: 2}))

@@ -1,0 +1,137 @@
+"""Each kernel's twin in plain JAX. These define the right answer; only checks and tests use them."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.ndimage import map_coordinates
+from jaxtyping import Array, Float
+
+from simuli_jax.geometry import harmonics, rotations
+from simuli_jax.geometry.arrays import normalised
+from simuli_jax.rendering import types
+from simuli_jax.rendering.types import Sums, View
+from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.sensors.rays import Scan
+
+
+def composite(
+    gaussians: Gaussians,
+    view: View,
+    scan: Scan,
+    *,
+    tags: Float[Array, " rows"] | None = None,
+    feature_floor: float = -jnp.inf,
+    leeway: float = 0.0,
+) -> Sums:
+    """Meets every ray with every Gaussian, nearest centre first.
+
+    `leeway` moves every cut-off by that share, which shows the rays that sit on one.
+    """
+    g, rays = gaussians, scan.rays
+    drawn = (g.bodies >= 0) & (g.bodies < len(view.positions))
+    drawn &= jnp.isfinite(view.positions[g.bodies]).all(-1)
+    sensor_from_body = view.rotations[g.bodies]
+    arms = jnp.einsum("nij,nj->ni", sensor_from_body, g.means)
+    centres = arms + jnp.where(drawn[:, None], view.positions[g.bodies], 1.0)
+    velocities = view.velocities[g.bodies] + jnp.cross(view.angular_velocities[g.bodies], arms)
+    distances = jnp.linalg.norm(centres, axis=-1)
+
+    axes = sensor_from_body @ rotations.as_matrix(normalised(g.rotations))
+    scales = jnp.exp(jnp.clip(g.log_scales, -types.MAX_LOG_SCALE, types.MAX_LOG_SCALE))
+    scales = jnp.sqrt(scales**2 + (scan.blur * distances[:, None]) ** 2)
+    whiten = jnp.swapaxes(axes, 1, 2) / scales[..., None]
+
+    sight = jnp.einsum("nji,nj->ni", sensor_from_body, centres) / distances[:, None]
+    basis = harmonics.basis(sight)[:, : g.harmonics.shape[1]]
+    features = jnp.maximum(0.5 + jnp.einsum("nk,nkc->nc", basis, g.harmonics), feature_floor)
+
+    # Axes from here on: ray, Gaussian.
+    turn = view.spin * rays.times[:, None]
+    origins, directions = rotations.turn(rays.origins, turn), rotations.turn(rays.directions, turn)
+    offsets = origins[:, None] - centres - rays.times[:, None, None] * velocities
+    a = jnp.einsum("nij,rnj->rni", whiten, offsets)
+    b = jnp.einsum("nij,rj->rni", whiten, directions)
+    ranges = -jnp.sum(a * b, -1) / jnp.sum(b * b, -1)
+    distances_squared = jnp.sum(jnp.cross(a, b) ** 2, -1) / jnp.sum(b * b, -1)
+    alphas = jax.nn.sigmoid(g.opacity_logits) * jnp.exp(-distances_squared / 2)
+
+    stricter = 1 + leeway
+    counts = drawn & (alphas >= types.MIN_ALPHA * stricter) & (ranges > types.NEAR * stricter)
+    counts &= distances_squared <= types.MAX_DISTANCE_SQUARED / stricter
+    alphas = jnp.where(counts, jnp.minimum(alphas, types.MAX_ALPHA * (1 + leeway / 100)), 0)
+
+    order = jnp.argsort(distances, stable=True)
+    alphas, ranges = alphas[:, order], ranges[:, order]
+    after = jnp.exp(jnp.cumsum(jnp.log1p(-alphas), axis=1))
+    before = jnp.concatenate([jnp.ones((len(after), 1)), after], axis=1)[:, :-1]
+    weights = jnp.where(before > types.MIN_TRANSMITTANCE * stricter, alphas * before, 0)
+    is_median = (before > stricter / 2) & (after <= stricter / 2)
+    return Sums(
+        features=weights @ features[order],
+        tags=weights @ (jnp.zeros(g.capacity) if tags is None else tags)[order],
+        ranges=jnp.sum(weights * ranges, axis=1),
+        opacities=jnp.sum(weights, axis=1),
+        median_ranges=jnp.sum(is_median * ranges, axis=1),
+    )
+
+
+def sample_sky(
+    texture: Float[Array, "size size 3"],
+    directions: Float[Array, "rays 3"],
+    times: Float[Array, " rays"],
+    motion: Float[Array, "12"],
+    wanted: Float[Array, " rays"],
+) -> Float[Array, "rays 3"]:
+    """The texture is stereographic about the zenith, and ends at 1.25 times the horizon's radius."""
+    turned = rotations.turn(directions, motion[9:] * times[:, None])
+    x, y, z = jnp.matmul(motion[:9].reshape(3, 3), turned.T, precision="highest")
+    half = (len(texture) - 1) / 2
+    scale = half / jnp.maximum(1.25 * (1 + z), jnp.sqrt(x * x + y * y + 1e-12))
+    texels = [y * scale + half, x * scale + half]
+    colours = [map_coordinates(texture[..., c], texels, 1, mode="nearest") for c in range(3)]
+    return jnp.where(wanted[:, None] > 0, jnp.stack(colours, axis=-1), 0)
+
+
+def slice_grid(
+    cells: Float[Array, "rows columns levels 4 3"], colours: Float[Array, "height width 3"]
+) -> Float[Array, "height width 3"]:
+    """Each pixel's colour, with a 1 appended, times the map found at its place and brightness."""
+    (rows, columns, levels), (height, width) = cells.shape[:3], colours.shape[:2]
+    y, x = jnp.indices((height, width)) + 0.5
+    luma = jnp.clip(colours @ jnp.array([0.299, 0.587, 0.114]), 0, 1)
+    place = [y * (rows - 1) / height, x * (columns - 1) / width, luma * (levels - 1)]
+    sample = jax.vmap(lambda grid: map_coordinates(grid, place, 1, mode="nearest"), 3, 2)
+    maps = sample(cells.reshape(rows, columns, levels, 12)).reshape(height, width, 4, 3)
+    return jnp.einsum("hwi,hwic->hwc", colours, maps[:, :, :3]) + maps[:, :, 3]
+
+
+def ssim_map(
+    image: Float[Array, "height width 3"], target: Float[Array, "height width 3"]
+) -> Float[Array, "height-10 width-10 3"]:
+    """Wang et al. (2004), over every whole 11 × 11 window."""
+    taps = jax.nn.softmax(-(jnp.arange(-5.0, 6.0) ** 2) / (2 * 1.5**2))
+
+    def mean(values: Array) -> Array:
+        down = sum(tap * values[k : len(values) - 10 + k] for k, tap in enumerate(taps))
+        return sum(tap * down[:, k : values.shape[1] - 10 + k] for k, tap in enumerate(taps))
+
+    x, y = mean(image), mean(target)
+    spread = mean(image**2 + target**2) - x**2 - y**2
+    covariance = mean(image * target) - x * y
+    light = (2 * x * y + 0.01**2) / (x**2 + y**2 + 0.01**2)
+    return light * (2 * covariance + 0.03**2) / (spread + 0.03**2)
+
+
+def adam_rows(
+    gradients: Float[Array, "rows width"],
+    values: Float[Array, "rows width"],
+    first: Float[Array, "rows width"],
+    second: Float[Array, "rows width"],
+    row_rates: Float[Array, " rows"],
+    column_rates: Float[Array, " width"],
+) -> tuple[Array, Array, Array]:
+    """Adam with decays of 0.9 and 0.99, for which the two bias corrections nearly cancel."""
+    seen = row_rates[:, None] > 0
+    first = jnp.where(seen, 0.9 * first + 0.1 * gradients, first)
+    second = jnp.where(seen, 0.99 * second + 0.01 * gradients**2, second)
+    step = row_rates[:, None] * column_rates * first / (jnp.sqrt(second) + 1e-15)
+    return jnp.where(seen, values - step, values), first, second

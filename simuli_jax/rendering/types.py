@@ -1,0 +1,53 @@
+"""What compositing takes and gives, shared by the kernels and the reference."""
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jaxtyping import Array, Float
+
+from simuli_jax.geometry import rotations
+from simuli_jax.geometry.poses import Motion
+
+# The cut-offs. xla_ffi/core/frame.h holds the same.
+MIN_ALPHA = 1 / 255
+MAX_ALPHA = 0.99
+MAX_DISTANCE_SQUARED = 9.0
+MIN_TRANSMITTANCE = 1e-3
+NEAR = 0.2
+MAX_LOG_SCALE = 12.0
+
+
+class View(struct.PyTreeNode):
+    """The rigid bodies as a sensor sees them, at the time that sorting and harmonics use.
+
+    A body whose position is not finite is not drawn.
+    """
+
+    rotations: Float[Array, "bodies 3 3"]  # sensor_from_body
+    positions: Float[Array, "bodies 3"]
+    velocities: Float[Array, "bodies 3"]  # less the sensor's own
+    angular_velocities: Float[Array, "bodies 3"]
+    spin: Float[Array, "3"]  # the sensor's angular velocity, which turns its rays
+
+    @classmethod
+    def of(cls, bodies: Motion, sensor: Motion) -> "View":
+        bodies, sensor = jax.tree.map(jnp.asarray, (bodies, sensor))
+        origin, pose = sensor.world_from_local, bodies.world_from_local
+        back = rotations.conjugate(origin.wxyz)
+        return cls(
+            rotations.as_matrix(rotations.multiply(back, pose.wxyz)),
+            rotations.rotate(back, pose.position - origin.position),
+            rotations.rotate(back, bodies.velocity - sensor.velocity),
+            rotations.rotate(back, bodies.angular_velocity),
+            rotations.rotate(back, sensor.angular_velocity),
+        )
+
+
+class Sums(struct.PyTreeNode):
+    """Per ray, sums over Gaussians weighted by alpha times transmittance; and the median range."""
+
+    features: Float[Array, "rays 3"]
+    tags: Float[Array, " rays"]
+    ranges: Float[Array, " rays"]  # not divided by the opacity
+    opacities: Float[Array, " rays"]
+    median_ranges: Float[Array, " rays"]  # where transmittance falls to a half; else zero

@@ -1,0 +1,1 @@
+"""What is learned: Gaussians, actors, sky and sensor corrections."""

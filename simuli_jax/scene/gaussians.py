@@ -1,0 +1,39 @@
+"""A set of 3D Gaussians, as it is stored and optimised."""
+
+import jax
+import numpy as np
+from flax import struct
+from jaxtyping import Bool, Float, Int
+
+from simuli_jax.geometry.arrays import AnyArray
+
+DEAD = -1
+BACKGROUND = 0
+
+
+class Gaussians(struct.PyTreeNode):
+    """The number of rows is a fixed capacity; dead rows cost next to nothing."""
+
+    means: Float[AnyArray, "rows 3"]  # in the frame of the row's body
+    rotations: Float[AnyArray, "rows 4"]  # wxyz, of any length
+    log_scales: Float[AnyArray, "rows 3"]
+    opacity_logits: Float[AnyArray, " rows"]
+    harmonics: Float[AnyArray, "rows coefficients 3"]
+    bodies: Int[AnyArray, " rows"]  # DEAD, BACKGROUND, or 1 + an actor's index
+
+    @property
+    def capacity(self) -> int:
+        return self.means.shape[0]
+
+    @property
+    def live(self) -> Bool[AnyArray, " rows"]:
+        return self.bodies != DEAD
+
+    def padded(self, capacity: int) -> "Gaussians":
+        """With dead rows added."""
+
+        def pad(array: np.ndarray, fill: int = 0) -> np.ndarray:
+            rest = np.full((capacity - len(array), *array.shape[1:]), fill, array.dtype)
+            return np.concatenate([array, rest])
+
+        return jax.tree.map(pad, self).replace(bodies=pad(self.bodies, DEAD))

@@ -1,0 +1,1 @@
+"""Cameras, LiDARs, and the tiling of their rays."""

@@ -1,0 +1,40 @@
+"""A sensor frame as the renderer takes it: rays, and their tiling."""
+
+from flax import struct
+from jaxtyping import Float, Int
+
+from simuli_jax.geometry.arrays import AnyArray
+
+
+class Rays(struct.PyTreeNode):
+    """Each ray in the sensor's frame as it is at that ray's time."""
+
+    origins: Float[AnyArray, "*rays 3"]
+    directions: Float[AnyArray, "*rays 3"]  # unit
+    times: Float[AnyArray, "*rays"]  # after the frame's own time
+
+    def flat(self) -> "Rays":
+        return Rays(
+            self.origins.reshape(-1, 3), self.directions.reshape(-1, 3), self.times.reshape(-1)
+        )
+
+
+class Tiling(struct.PyTreeNode):
+    """Rays grouped for culling. `Tiling` in xla_ffi/core/frame.h describes each array."""
+
+    chart: Float[AnyArray, "12"]
+    slots: Int[AnyArray, "packets 16"]
+    first_packet: Int[AnyArray, "columns rows+1"]
+    row_of_cell: Int[AnyArray, " cell_rows"]
+    occupancy: Int[AnyArray, "cell_rows+1 cell_columns+1"]
+    boxes: Float[AnyArray, "4 _"]
+    frusta: Float[AnyArray, "17 _"]
+
+
+class Scan(struct.PyTreeNode):
+    """All that the renderer knows of a sensor."""
+
+    rays: Rays  # flat
+    tiling: Tiling
+    blur: Float[AnyArray, ""]  # radians; times its distance, this widens each Gaussian
+    shape: tuple[int, ...] = struct.field(pytree_node=False)  # of a frame

@@ -1,0 +1,157 @@
+"""Groups a sensor's rays into tiles and packets, once, so that frames can be culled against them.
+
+Rays are placed in a chart: (x/z, y/z) for a narrow view, else azimuth and the sine of elevation.
+The kernels know those two charts and no lens or scan pattern.
+"""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from simuli_jax.geometry.arrays import single_precision
+from simuli_jax.sensors import bounds
+from simuli_jax.sensors.rays import Rays, Tiling
+
+PACKET_RAYS = 16
+TILE_PIXELS = 16
+HISTOGRAM_BINS = 400
+CELLS_PER_COLUMN = 8
+# Keeps rays off the chart's edge, and gives a chart with a single ray some size.
+_EDGE = 1e-5
+
+
+@dataclasses.dataclass(frozen=True)
+class LidarTiles:
+    """The paper's N_φ and M, and its ray culling. They change speed and never the result."""
+
+    rows: int = 8
+    max_rays: int = 256
+    cull_rays: bool = True
+
+
+@dataclasses.dataclass(frozen=True)
+class _Layout:
+    """A chart's extent, cut into even columns, and into rows along a finer grid of cells."""
+
+    low: Float[np.ndarray, "2"]
+    high: Float[np.ndarray, "2"]
+    columns: int
+    rows: int
+    row_of_cell: Int[np.ndarray, " cell_rows"]
+    cell_columns: int
+
+
+def tile_perspective(rays: Rays, pixel: Float[np.ndarray, "2"]) -> Tiling:
+    """Tiles of 16 × 16 pixels, for rays ahead of the sensor; `pixel` is one's size in the chart."""
+    rays = rays.flat()
+    uv = rays.directions[:, :2] / rays.directions[:, 2:]
+    low = uv.min(0) - pixel / 2
+    columns, rows = np.ceil((uv.max(0) + pixel / 4 - low) / (TILE_PIXELS * pixel)).astype(int)
+    high = low + TILE_PIXELS * pixel * [columns, rows]
+    return _tile(rays, uv, _Layout(low, high, columns, rows, np.arange(rows), columns), False)
+
+
+def tile_spherical(rays: Rays, spin: float = 0.0, tiles: LidarTiles | None = None) -> Tiling:
+    """Rows of about equal ray counts, as in the paper. `spin` is the head's rate, in rad/s.
+
+    The arrays' shapes depend only on the number of rays, so every sweep of a sensor shares one
+    compiled program.
+    """
+    rays, tiles = rays.flat(), tiles or LidarTiles()
+    uv = np.stack([_unwrapped_azimuths(rays, spin), rays.directions[:, 2]], axis=-1)
+    low, high = uv.min(0) - _EDGE, uv.max(0) + _EDGE
+    # The 2% spares most tiles a last packet of one or two rays.
+    columns = int(np.ceil(1.02 * len(uv) / (tiles.rows * tiles.max_rays)))
+    row_of_cell = equalised_rows(_cells(uv[:, 1], low[1], high[1], HISTOGRAM_BINS), tiles.rows)
+    layout = _Layout(low, high, columns, tiles.rows, row_of_cell, CELLS_PER_COLUMN * columns)
+    tiling = _tile(rays, uv, layout, True)
+    if tiles.cull_rays:
+        return tiling
+    everywhere = np.ones((HISTOGRAM_BINS, layout.cell_columns), bool)
+    return tiling.replace(occupancy=_summed_areas(everywhere))
+
+
+def equalised_rows(bins: Int[np.ndarray, " rays"], rows: int) -> Int[np.ndarray, " bins"]:
+    """Each bin's row: a row ends where the cumulative histogram passes a whole number of rows."""
+    histogram = np.bincount(bins, minlength=HISTOGRAM_BINS)
+    middles = np.cumsum(histogram) - histogram / 2
+    return np.minimum((middles * rows / len(bins)).astype(int), rows - 1)
+
+
+def _unwrapped_azimuths(rays: Rays, spin: float) -> Float[np.ndarray, " rays"]:
+    """Azimuths that run on with the head's turning, so that time has no jump in the chart."""
+    azimuths = np.arctan2(rays.directions[:, 1], rays.directions[:, 0]).astype(float)
+    lead = azimuths - spin * rays.times
+    heading = np.arctan2(np.sin(lead).sum(), np.cos(lead).sum())
+    return azimuths - 2 * np.pi * np.round((lead - heading) / (2 * np.pi))
+
+
+def _cells(
+    values: Float[np.ndarray, " rays"], low: float, high: float, count: int
+) -> Int[np.ndarray, " rays"]:
+    return np.clip(((values - low) / (high - low) * count).astype(int), 0, count - 1)
+
+
+def _summed_areas(mask: np.ndarray) -> Int[np.ndarray, "rows+1 columns+1"]:
+    return np.pad(mask.cumsum(0).cumsum(1), ((1, 0), (1, 0))).astype(np.int32)
+
+
+def _tile(rays: Rays, uv: Float[np.ndarray, "rays 2"], layout: _Layout, spherical: bool) -> Tiling:
+    low, high, rows = layout.low, layout.high, layout.rows
+    cell_row = _cells(uv[:, 1], low[1], high[1], len(layout.row_of_cell))
+    cell_column = _cells(uv[:, 0], low[0], high[0], layout.cell_columns)
+    occupied = np.zeros((len(layout.row_of_cell), layout.cell_columns), bool)
+    occupied[cell_row, cell_column] = True
+    column = cell_column // (layout.cell_columns // layout.columns)
+    tile = column * rows + layout.row_of_cell[cell_row]
+
+    tile_count = layout.columns * rows
+    slots, first_packet = _pack(uv, tile, tile_count)
+    packets = bounds.of_packets(np.c_[uv, rays.times], slots)
+    tiles = bounds.merged(packets, first_packet)
+    columns = bounds.merged(tiles, np.arange(0, tile_count + 1, rows))
+    view = bounds.merged(columns, np.array([0, layout.columns]))
+
+    # Time as a plane over the chart. What does not fit becomes slack, which widens every bound.
+    plane = np.c_[np.ones(len(uv)), uv]
+    fit = np.linalg.lstsq(plane.T @ plane, plane.T @ rays.times, rcond=1e-9)[0]
+    misfit = rays.times - plane @ fit
+    fit[0] += (misfit.max() + misfit.min()) / 2
+    chart = [spherical, low[0], high[0], low[1], high[1], *fit, np.ptp(misfit) / 2]
+    chart += [rays.times.min(), rays.times.max(), np.linalg.norm(rays.origins, axis=-1).max()]
+    return single_precision(
+        Tiling(
+            chart=np.array(chart, float),
+            slots=slots,
+            first_packet=first_packet[np.arange(0, tile_count, rows)[:, None] + np.arange(rows + 1)],
+            row_of_cell=layout.row_of_cell,
+            occupancy=_summed_areas(occupied),
+            boxes=bounds.box_table(packets),
+            frusta=bounds.frustum_table([view, columns, tiles, packets], spherical),
+        )
+    )
+
+
+def _pack(
+    uv: Float[np.ndarray, "rays 2"], tile: Int[np.ndarray, " rays"], tile_count: int
+) -> tuple[Int[np.ndarray, "packets 16"], Int[np.ndarray, " tiles+1"]]:
+    """Halves each tile's rays across their longer side until packets remain, as a k-d tree does."""
+    counts = np.bincount(tile, minlength=tile_count)
+    first_ray = np.r_[0, np.cumsum(counts)]
+    first_packet = np.r_[0, np.cumsum(-(-counts // PACKET_RAYS))]
+    order = np.argsort(tile, kind="stable")
+    starts = first_ray[:-1][counts > 0]
+    while (sizes := np.diff(starts, append=len(uv))).max() > PACKET_RAYS:
+        points, group = uv[order], np.repeat(np.arange(len(starts)), sizes)
+        least = np.minimum.reduceat(points, starts)
+        extent = np.maximum.reduceat(points, starts) - least
+        side = (extent[:, 1] > 1.001 * extent[:, 0]).astype(int)[group]
+        along = (points[np.arange(len(uv)), side] - least[group, side]) / (extent[group, side] + 1)
+        order = order[np.argsort(group + along, kind="stable")]
+        halves = PACKET_RAYS * (-(-sizes // PACKET_RAYS) // 2)
+        starts = np.union1d(starts, starts + halves)
+
+    slots = np.full((len(uv) // PACKET_RAYS + tile_count) * PACKET_RAYS, -1)
+    slots[np.arange(len(uv)) + (PACKET_RAYS * first_packet - first_ray)[tile[order]]] = order
+    return slots.reshape(-1, PACKET_RAYS), first_packet

@@ -1,0 +1,157 @@
+// One ray meets one Gaussian: the response, its blending, and their gradients.
+#pragma once
+
+#include "core/frame.h"
+#include "core/linear.h"
+
+namespace simuli {
+
+template <class F>
+struct Ray {
+  Vec3<F> origin, direction;
+  F time;
+};
+
+// A Gaussian as compositing needs it. `whiten` (rows) maps it to the unit sphere, and there the
+// sensor's origin lies at offset + time * drift.
+template <class F>
+struct Splat {
+  Triad<F> whiten;
+  Vec3<F> offset, drift, features;
+  F opacity, tag, reach_squared;
+};
+
+template <class F>
+struct Sums {
+  Vec3<F> features;
+  F tag, range, opacity, median_range;
+};
+
+template <class F>
+struct Hit {
+  MaskOf<F> counts;
+  Vec3<F> direction, closest;  // whitened: the ray's direction, and its point nearest the centre
+  F inverse_norm, range, falloff, alpha;
+};
+
+template <class F>
+SIMULI_FN Ray<F> load_ray(const Frame& frame, IntsOf<F> index, bool with_origin) {
+  const F time = gather(frame.rays.times, index);
+  const Vec3<F> rotation = splat3<F>(frame.settings->spin) * time;
+  const Vec3<F> origin = with_origin ? turn(gather3<F>(frame.rays.origins, index), rotation)
+                                     : Vec3<F>{0.f, 0.f, 0.f};
+  return {origin, turn(gather3<F>(frame.rays.directions, index), rotation), time};
+}
+
+template <class F>
+SIMULI_FN Hit<F> meet(const Splat<F>& splat, const Ray<F>& ray, F transmittance, bool with_origin) {
+  Hit<F> hit;
+  Vec3<F> start = splat.offset + splat.drift * ray.time;
+  if (with_origin) start += dots(splat.whiten, ray.origin);
+  hit.direction = dots(splat.whiten, ray.direction);
+  hit.inverse_norm = inverse(dot(hit.direction, hit.direction));
+  hit.range = -dot(start, hit.direction) * hit.inverse_norm;
+  hit.closest = start + hit.direction * hit.range;
+  const F distance_squared = dot(hit.closest, hit.closest);
+  hit.counts = (distance_squared <= splat.reach_squared) & (hit.range > kNear) &
+               (transmittance > kMinTransmittance);
+  hit.falloff = power_of_two(distance_squared * (-0.5f * kLog2e));
+  hit.alpha = select(hit.counts, lesser(splat.opacity * hit.falloff, F(kMaxAlpha)), F(0.f));
+  hit.range = select(hit.counts, hit.range, F(0.f));
+  return hit;
+}
+
+template <class F>
+SIMULI_FN MaskOf<F> crosses_half(F before, F after) {
+  return (before > 0.5f) & (after <= 0.5f);
+}
+
+// Adds a hit to a ray's sums. The opacity is left to the end: it is 1 - transmittance.
+template <class F>
+SIMULI_FN void blend(const Splat<F>& splat, const Hit<F>& hit, F& transmittance, Sums<F>& sums) {
+  const F weight = hit.alpha * transmittance, after = transmittance - weight;
+  sums.features += splat.features * weight;
+  sums.tag += splat.tag * weight;
+  sums.range += hit.range * weight;
+  sums.median_range = select(crosses_half(transmittance, after), hit.range, sums.median_range);
+  transmittance = after;
+}
+
+template <class F>
+SIMULI_FN Sums<F> load_sums(const ResultArrays<const float>& arrays, IntsOf<F> index) {
+  return {gather3<F>(arrays.features, index), gather(arrays.tags, index),
+          gather(arrays.ranges, index), gather(arrays.opacities, index),
+          gather(arrays.median_ranges, index)};
+}
+
+SIMULI_FN void store_sums(const ResultArrays<float>& arrays, int64_t i, const Sums<float>& sums) {
+  store3(arrays.features, i, sums.features);
+  arrays.tags[i] = sums.tag;
+  arrays.ranges[i] = sums.range;
+  arrays.opacities[i] = sums.opacity;
+  arrays.median_ranges[i] = sums.median_range;
+}
+
+SIMULI_FN void store_ray(const RayArrays<float>& arrays, int64_t i, const Ray<float>& ray) {
+  store3(arrays.origins, i, ray.origin);
+  store3(arrays.directions, i, ray.direction);
+  arrays.times[i] = ray.time;
+}
+
+// What all of a ray's hits add to the loss, to first order. The backward pass goes front to back
+// as the forward pass does, and takes each hit's share from this.
+template <class F>
+SIMULI_FN F total_share(const Sums<F>& sums, const Sums<F>& cotangent) {
+  return dot(sums.features, cotangent.features) + sums.tag * cotangent.tag +
+         sums.range * cotangent.range + sums.opacity * cotangent.opacity;
+}
+
+// `stretch` is the gradient for E in whiten -> (1 + E) whiten. It is symmetric, since turning the
+// whitened space changes nothing, and free of the large terms that cancel in whiten's own gradient.
+template <class F>
+struct SplatGradient {
+  Vec3<F> stretch_diagonal, stretch_across;  // xx yy zz, and yz xz xy
+  Vec3<F> offset, drift, features;
+  F opacity, tag;
+};
+constexpr int kSplatGradientSize = 17;
+
+// The gradient of `meet` and `blend`. `ray_gradient` may be null.
+template <class F>
+SIMULI_FN void blend_backward(const Splat<F>& splat, const Ray<F>& ray, const Hit<F>& hit,
+                              const Sums<F>& cotangent, F& transmittance, F& share_behind,
+                              SplatGradient<F>& gradient, Ray<F>* ray_gradient) {
+  const F weight = hit.alpha * transmittance, after = transmittance - weight, zero = 0.f;
+  const F share = dot(splat.features, cotangent.features) + splat.tag * cotangent.tag +
+                  hit.range * cotangent.range + cotangent.opacity;
+  share_behind -= weight * share;
+  const F d_alpha = transmittance * share - share_behind * inverse(1.f - hit.alpha);
+  const F d_opacity = select(hit.counts & (hit.alpha < kMaxAlpha), d_alpha * hit.falloff, zero);
+  const F d_range = weight * cotangent.range +
+                    select(crosses_half(transmittance, after), cotangent.median_range, zero);
+  transmittance = after;
+
+  // For a thin Gaussian `closest` is a small difference of large numbers; square it up again.
+  const Vec3<F> b = hit.direction;
+  const Vec3<F> w = hit.closest - b * (dot(hit.closest, b) * hit.inverse_norm);
+  const Vec3<F> slide = b * (-d_range * hit.inverse_norm);
+  const Vec3<F> d_start = w * (-d_opacity * splat.opacity) + slide;
+
+  const Vec3<F> both = d_start + slide;
+  gradient.stretch_diagonal += {both.x * w.x, both.y * w.y, both.z * w.z};
+  gradient.stretch_across += {d_start.y * w.z + w.y * slide.z, d_start.x * w.z + w.x * slide.z,
+                              d_start.x * w.y + w.x * slide.y};
+  gradient.offset += d_start;
+  gradient.drift += d_start * ray.time;
+  gradient.features += cotangent.features * weight;
+  gradient.opacity += d_opacity;
+  gradient.tag += cotangent.tag * weight;
+  if (ray_gradient) {
+    ray_gradient->origin += combine(splat.whiten, d_start);
+    ray_gradient->direction +=
+        combine(splat.whiten, d_start * hit.range - w * (d_range * hit.inverse_norm));
+    ray_gradient->time += dot(splat.drift, d_start);
+  }
+}
+
+}  // namespace simuli

@@ -1,0 +1,188 @@
+// Stages 1 and 2 on a CPU: project Gaussians a vector at a time, list them by tile, sort a tile.
+#pragma once
+
+#include <algorithm>
+
+#include "cpu/shuffle.h"
+#include "cpu/workers.h"
+#include "cpu/workspace.h"
+
+namespace simuli {
+
+// Lists the rows of [begin, end) that are live and near the view.
+inline void cull_rows(const Frame& frame, int32_t begin, int32_t end, std::vector<int32_t>& rows) {
+  int32_t kept[kChunkRows + kWidth], count = 0;
+  const auto& arrays = frame.gaussians;
+  for (int32_t row = begin; row < end; row += kWidth) {
+    const bool whole = row + kWidth <= end;
+    const Ints lanes = Lanes<Floats>::iota() + row;
+    const Ints index = select(is_index<Floats>(lanes, end), lanes, Ints(row));
+    const Ints body = whole ? Lanes<Floats>::load(frame.body_of + row) : gather(frame.body_of, index);
+    const Mask live = is_index<Floats>(body, frame.body_count);
+    if (!any(live)) continue;
+    const auto triples = [&](const float* p) {
+      return whole ? load_triples(p + 3 * int64_t{row}) : gather3<Floats>(p, index);
+    };
+    const Ints some_live_body = body.raw[__builtin_ctz(bits(live))];
+    const Centre<Floats> centre = centre_of(
+        load_body<Floats>(frame, select(live, body, some_live_body)), triples(arrays.means));
+    const uint32_t near =
+        bits(live & near_view(frame, centre, triples(arrays.log_scales))) & first_lanes(end - row);
+    if (near == kAllLanes) {
+      store(kept + count, lanes);
+      count += kWidth;
+    } else if (near) {
+      for (int lane = 0; lane < kWidth; ++lane) {
+        kept[count] = row + lane;
+        count += near >> lane & 1;
+      }
+    }
+  }
+  rows.assign(kept, kept + count);
+}
+
+// kWidth of `items` from `start` on, repeating the last where they run out.
+SIMULI_FN Ints load_padded(const int32_t* items, int32_t start, int32_t count) {
+  if (start + kWidth <= count) return Lanes<Floats>::load(items + start);
+  int32_t padded[kWidth];
+  for (int lane = 0; lane < kWidth; ++lane) padded[lane] = items[std::min(start + lane, count - 1)];
+  return Lanes<Floats>::load(padded);
+}
+
+// Calls visit(i) for each of `count` frusta from `first` on that the ellipsoid touches.
+template <class Visit>
+SIMULI_FN void for_each_touched(const Tiling& tiling, const Ellipsoid<Floats>& ellipsoid,
+                                int32_t first, int32_t count, Visit visit) {
+  for (int32_t i = 0; i < count; i += kWidth) {
+    for_each_bit(bits(touches_frusta(tiling, ellipsoid, first + i)) & first_lanes(count - i),
+                 [&](int lane) { visit(i + lane); });
+  }
+}
+
+template <class Visit>
+void for_each_touched_tile(const Tiling& tiling, const Ellipsoid<float>& narrow, Visit visit) {
+  const Ellipsoid<Floats> ellipsoid = broadcast(narrow);
+  for_each_touched(tiling, ellipsoid, tiling.column_frusta(), tiling.columns, [&](int32_t column) {
+    const int32_t top = column * tiling.rows;
+    for_each_touched(tiling, ellipsoid, tiling.tile_frusta() + top, tiling.rows,
+                     [&](int32_t row) { visit(top + row); });
+  });
+}
+
+__attribute__((flatten)) inline void bin_chunk(const Frame& frame, int32_t index,
+                                               Workspace& workspace, Desk& desk) {
+  const Tiling& tiling = frame.tiling;
+  Chunk& chunk = workspace.chunks[index];
+  const int32_t begin = index * kChunkRows;
+  cull_rows(frame, begin, std::min(begin + kChunkRows, frame.count), chunk.rows);
+  const int32_t count = chunk.rows.size();
+  chunk.pair_ends.resize(count);
+  chunk.ellipsoids.clear();
+  uint32_t pairs = 0;
+  for (int32_t start = 0; start < count; start += kWidth) {
+    const Ints rows = load_padded(chunk.rows.data(), start, count);
+    const Placed<Floats> placed = place<Floats>(frame, rows);
+    const Projection<Floats> projection = project(frame, placed);
+    const TileRange<Floats> range = tiles_under(tiling, projection.footprint);
+    const uint32_t boxed = bits(placed.visible & projection.trusted & range.has_rays);
+    const uint32_t unboxed = bits(placed.visible) & ~bits(projection.trusted);
+    Entry<float>* entries = workspace.entry(begin + start);
+    if (boxed | unboxed) {
+      store_records(entries, Entry<Floats>{splat_of(frame, placed, rows), projection.footprint,
+                                           -1.f, {0.f, 0.f, 0.f}});
+    }
+    Ellipsoid<Floats> ellipsoids;
+    if (unboxed) ellipsoids = ellipsoid_of(frame, placed);
+
+    const RawInts depths = RawInts(placed.centre.distance.raw);
+    for (int lane = 0; lane < std::min(kWidth, count - start); ++lane) {
+      const auto add = [&](int32_t tile) {
+        desk.tiles[tile].push_back({uint32_t(depths[lane]), uint32_t(begin + start + lane), pairs++});
+      };
+      if (boxed >> lane & 1) {
+        const int32_t first_row = range.first_row.raw[lane], last_row = range.last_row.raw[lane];
+        for (int32_t c = range.first_column.raw[lane]; c <= range.last_column.raw[lane]; ++c) {
+          for (int32_t r = first_row; r <= last_row; ++r) add(c * tiling.rows + r);
+        }
+      } else if (unboxed >> lane & 1) {
+        entries[lane].ellipsoid = chunk.ellipsoids.size();
+        chunk.ellipsoids.push_back(lane_of(ellipsoids, lane));
+        for_each_touched_tile(tiling, chunk.ellipsoids.back(), add);
+      }
+      chunk.pair_ends[start + lane] = pairs;
+    }
+  }
+}
+
+inline int32_t chunk_count(const Frame& frame) {
+  return (frame.count + kChunkRows - 1) / kChunkRows;
+}
+
+inline void bin_gaussians(const Frame& frame, const Workers& workers, Workspace& workspace) {
+  const size_t chunks = chunk_count(frame), tiles = frame.tiling.tiles();
+  workspace.entries.reserve(chunks * kChunkRows);
+  if (workspace.chunks.size() < chunks) workspace.chunks.resize(chunks);
+  workspace.desks.resize(workers.count());
+  for (Desk& desk : workspace.desks) {
+    if (desk.tiles.size() < tiles) desk.tiles.resize(tiles);
+    for (size_t tile = 0; tile < tiles; ++tile) desk.tiles[tile].clear();
+    desk.gradients.clear();
+    desk.evaluated = desk.counted = 0;
+  }
+  workers.run(chunks, [&](int64_t chunk, int worker) {
+    bin_chunk(frame, chunk, workspace, workspace.desks[worker]);
+  });
+}
+
+struct SortedPairs {
+  const Pair* pairs;
+  size_t count;
+};
+
+// Two radix passes over the top 16 bits of the tile's span of depths leave few ties to settle.
+inline SortedPairs sort_tile(const Workspace& workspace, int32_t tile, Desk& desk) {
+  size_t count = 0;
+  uint32_t low = UINT32_MAX, high = 0;
+  for (const Desk& source : workspace.desks) {
+    count += source.tiles[tile].size();
+    for (const Pair& pair : source.tiles[tile]) {
+      low = std::min(low, pair.depth), high = std::max(high, pair.depth);
+    }
+  }
+  if (count == 0) return {nullptr, 0};
+  const int shift = std::max(0, 16 - __builtin_clz((high - low) | 1));
+  const auto key = [&](const Pair& pair) { return (pair.depth - low) >> shift; };
+
+  uint32_t fine[256] = {}, coarse[256] = {};
+  for (const Desk& source : workspace.desks) {
+    for (const Pair& pair : source.tiles[tile]) ++fine[key(pair) & 255], ++coarse[key(pair) >> 8];
+  }
+  for (uint32_t i = 0, fine_sum = 0, coarse_sum = 0; i < 256; ++i) {
+    fine_sum += std::exchange(fine[i], fine_sum);
+    coarse_sum += std::exchange(coarse[i], coarse_sum);
+  }
+  Pair *spare = desk.spare.reserve(count), *sorted = desk.sorted.reserve(count);
+  for (const Desk& source : workspace.desks) {
+    for (const Pair& pair : source.tiles[tile]) spare[fine[key(pair) & 255]++] = pair;
+  }
+  for (size_t i = 0; i < count; ++i) sorted[coarse[key(spare[i]) >> 8]++] = spare[i];
+
+  const auto before = [](const Pair& a, const Pair& b) {
+    return (uint64_t{a.depth} << 32 | a.entry) < (uint64_t{b.depth} << 32 | b.entry);
+  };
+  for (size_t i = 1; i < count; ++i) {
+    if (!before(sorted[i], sorted[i - 1])) continue;
+    size_t first = i - 1, end = i + 1;
+    while (first > 0 && key(sorted[first - 1]) == key(sorted[i])) --first;
+    while (end < count && key(sorted[end]) == key(sorted[i])) ++end;
+    if (end - first == 2) {
+      std::swap(sorted[first], sorted[i]);
+    } else {
+      std::sort(sorted + first, sorted + end, before);
+    }
+    i = end - 1;
+  }
+  return {sorted, count};
+}
+
+}  // namespace simuli

@@ -1,0 +1,35 @@
+// The CPU back end, as the handlers see it. kernels.cc defines it once per instruction set.
+#pragma once
+
+#include "core/adam.h"
+#include "core/frame.h"
+#include "core/grid.h"
+#include "core/sky.h"
+#include "core/ssim.h"
+#include "cpu/workers.h"
+
+namespace simuli {
+
+// Of the latest compositing call, for benchmarks.
+struct Profile {
+  double project_seconds, composite_seconds, gradient_seconds;
+  int64_t near_view, conservative, tile_pairs, evaluated, counted;
+};
+
+Profile latest_profile();
+
+struct CpuDevice {
+  Workers workers;
+
+  void composite(const Frame& frame, const ResultArrays<float>& results);
+  void composite_backward(const Frame& frame, const Backward& backward);
+  void sample_sky(const SampleSky& op, int64_t rays);
+  void sample_sky_backward(const SampleSkyBackward& op, int64_t rays, float* texture_gradient);
+  void slice_grid(const Grid& grid, float* mapped);
+  void slice_grid_backward(const Grid& grid, const float* cotangents, float* cell_gradients,
+                           float* colour_gradients);
+  void ssim(Ssim op);
+  void adam_rows(const AdamRows& op, int64_t rows);
+};
+
+}  // namespace simuli

@@ -1,0 +1,134 @@
+// Moving data between records (a struct of floats) and lanes (the same struct of vectors).
+#pragma once
+
+#include <utility>
+
+#include "core/linear.h"
+#include "cpu/simd.h"
+
+namespace simuli {
+
+// Lane i of the result is lane Pick::at(i) of a followed by b.
+template <class Pick, int... kLane>
+SIMULI_FN Floats shuffle(Floats a, Floats b, std::integer_sequence<int, kLane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a.raw, b.raw, Pick::at(kLane)...);
+#else
+  return __builtin_shuffle(a.raw, b.raw, RawInts{Pick::at(kLane)...});
+#endif
+}
+
+template <class Pick>
+SIMULI_FN Floats shuffle(Floats a, Floats b) {
+  return shuffle<Pick>(a, b, std::make_integer_sequence<int, kWidth>());
+}
+
+// Of every two runs of kRun lanes, the first (or second) of a, then that of b.
+template <int kRun, int kSecond>
+struct Runs {
+  static constexpr int at(int i) { return (i & kRun ? kWidth + i - kRun : i) + kSecond * kRun; }
+};
+
+template <int kRun = kWidth / 2>
+SIMULI_FN void transpose(Floats* rows) {
+  if constexpr (kRun > 0) {
+#pragma GCC unroll 16
+    for (int i = 0; i < kWidth; ++i) {
+      if (i & kRun) continue;
+      const Floats a = rows[i], b = rows[i + kRun];
+      rows[i] = shuffle<Runs<kRun, 0>>(a, b);
+      rows[i + kRun] = shuffle<Runs<kRun, 1>>(a, b);
+    }
+    transpose<kRun / 2>(rows);
+  }
+}
+
+// Lane i of the result is the sum over rows[i]. Uses `rows` as scratch.
+template <int kRun = kWidth / 2>
+SIMULI_FN Floats sum_each(Floats* rows) {
+  if constexpr (kRun == 0) {
+    return rows[0];
+  } else {
+#pragma GCC unroll 16
+    for (int i = 0; i < kRun; ++i) {
+      const Floats a = rows[i], b = rows[i + kRun];
+      rows[i] = shuffle<Runs<kRun, 0>>(a, b) + shuffle<Runs<kRun, 1>>(a, b);
+    }
+    return sum_each<kRun / 2>(rows);
+  }
+}
+
+template <int kRun = kWidth / 2>
+SIMULI_FN float sum(Floats x) {
+  if constexpr (kRun == 0) {
+    return x.raw[0];
+  } else {
+    return sum<kRun / 2>(x + shuffle<Runs<kRun, 1>>(x, x));
+  }
+}
+
+// Every third float, from the first two vectors and then from the last.
+template <int kStart>
+struct Thirds {
+  static constexpr int at(int i) { return 3 * i + kStart < 2 * kWidth ? 3 * i + kStart : 0; }
+};
+template <int kStart>
+struct LastThirds {
+  static constexpr int at(int i) {
+    return 3 * i + kStart < 2 * kWidth ? i : 3 * i + kStart - kWidth;
+  }
+};
+
+// kWidth triples that follow one another.
+SIMULI_FN Vec3<Floats> load_triples(const float* p) {
+  const auto load = [p](int i) { return Lanes<Floats>::load(p + i * kWidth); };
+  const Floats a = load(0), b = load(1), c = load(2);
+  return {shuffle<LastThirds<0>>(shuffle<Thirds<0>>(a, b), c),
+          shuffle<LastThirds<1>>(shuffle<Thirds<1>>(a, b), c),
+          shuffle<LastThirds<2>>(shuffle<Thirds<2>>(a, b), c)};
+}
+
+// The structs of core/ hold nothing but their lane type, so each is also an array of it.
+template <class F, template <class> class Record>
+SIMULI_FN F* fields(Record<F>& record) {
+  return reinterpret_cast<F*>(&record);
+}
+
+template <class F, template <class> class Record>
+SIMULI_FN const F* fields(const Record<F>& record) {
+  return reinterpret_cast<const F*>(&record);
+}
+
+template <template <class> class Record>
+constexpr int kFieldCount = sizeof(Record<float>) / sizeof(float);
+
+template <template <class> class Record>
+SIMULI_FN Record<Floats> broadcast(const Record<float>& record) {
+  Record<Floats> wide;
+#pragma GCC unroll 32
+  for (int i = 0; i < kFieldCount<Record>; ++i) fields(wide)[i] = fields(record)[i];
+  return wide;
+}
+
+template <template <class> class Record>
+SIMULI_FN Record<float> lane_of(const Record<Floats>& wide, int lane) {
+  Record<float> record;
+  for (int i = 0; i < kFieldCount<Record>; ++i) fields(record)[i] = fields(wide)[i].raw[lane];
+  return record;
+}
+
+// Writes all kWidth lanes. The record must be a whole number of vectors long.
+template <template <class> class Record>
+SIMULI_FN void store_records(Record<float>* records, const Record<Floats>& wide) {
+  static_assert(kFieldCount<Record> % kWidth == 0);
+  for (int start = 0; start < kFieldCount<Record>; start += kWidth) {
+    Floats rows[kWidth];
+#pragma GCC unroll 16
+    for (int i = 0; i < kWidth; ++i) rows[i] = fields(wide)[start + i];
+    transpose(rows);
+#pragma GCC unroll 16
+    for (int lane = 0; lane < kWidth; ++lane) store(fields(records[lane]) + start, rows[lane]);
+  }
+}
+
+}  // namespace simuli

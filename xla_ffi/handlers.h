@@ -1,0 +1,194 @@
+// The operations as XLA calls them, on any back end: check the buffers, then hand them over.
+#pragma once
+
+#include <new>
+
+#include "buffers.h"
+#include "core/adam.h"
+#include "core/frame.h"
+#include "core/grid.h"
+#include "core/sky.h"
+#include "core/ssim.h"
+
+namespace simuli {
+
+inline Tiling read_tiling(Buffers& b) {
+  Tiling t;
+  int32_t sum_columns, spare;
+  t.chart = b.in_record<Chart>("chart");
+  t.slots = b.in<int32_t>("slots", {&t.packets, kPacketRays});
+  t.first_packet = b.in<int32_t>("first_packet", {&t.columns, &spare});
+  t.rows = spare - 1;
+  t.row_of_cell = b.in<int32_t>("row_of_cell", {&t.cell_rows});
+  t.occupancy = b.in<int32_t>("occupancy", {t.cell_rows + 1, &sum_columns});
+  t.cell_columns = sum_columns - 1;
+  Buffers::require(t.rows > 0 && t.columns > 0 && t.cell_rows > 0 && t.cell_columns > 0, "tiling",
+                   "has no tiles");
+  Buffers::require(std::max({t.tiles(), t.cell_rows, t.cell_columns}) < 1 << 24 &&
+                       t.packets < 1 << 26,
+                   "tiling", "is too large");
+  t.boxes = b.in("boxes", {4, t.box_stride()});
+  t.frusta = b.in("frusta", {kFrustumSize, t.frustum_stride()});
+  return t;
+}
+
+inline Frame read_frame(Buffers& b) {
+  Frame f;
+  f.gaussians.means = b.in("means", {&f.count, 3});
+  f.gaussians.rotations = b.in("rotations", {f.count, 4});
+  f.gaussians.log_scales = b.in("log_scales", {f.count, 3});
+  f.gaussians.opacity_logits = b.in("opacity_logits", {f.count});
+  f.gaussians.harmonics = b.in("harmonics", {f.count, &f.coefficients, 3});
+  const int32_t k = f.coefficients;
+  Buffers::require(k == 1 || k == 4 || k == 9 || k == 16, "harmonics", "must be of degree 0 to 3");
+  f.gaussians.tags = b.in("tags", {f.count});
+  f.gaussians.bodies = b.in("bodies", {&f.body_count, kBodySize});
+  f.body_of = b.in<int32_t>("body_of", {f.count});
+  f.rays.origins = b.in("origins", {&f.ray_count, 3});
+  f.rays.directions = b.in("directions", {f.ray_count, 3});
+  f.rays.times = b.in("times", {f.ray_count});
+  Buffers::require(f.ray_count > 0, "origins", "holds no rays");
+  f.settings = b.in_record<Settings>("settings");
+  f.tiling = read_tiling(b);
+  return f;
+}
+
+// `read` is Buffers::in or Buffers::out.
+template <class T, class Read>
+ResultArrays<T> read_results(Buffers& b, Read read, int32_t rays) {
+  return {(b.*read)("features", {rays, 3}), (b.*read)("ray tags", {rays}),
+          (b.*read)("ranges", {rays}), (b.*read)("opacities", {rays}),
+          (b.*read)("median_ranges", {rays})};
+}
+
+inline SkyRays read_sky_rays(Buffers& b, int32_t* count) {
+  SkyRays rays;
+  rays.directions = b.in("directions", {count, 3});
+  rays.times = b.in("times", {*count});
+  rays.motion = b.in("motion", {12});
+  rays.wanted = b.in("wanted", {*count});
+  return rays;
+}
+
+inline Grid read_grid(Buffers& b) {
+  Grid g;
+  g.cells = b.in("cells", {&g.rows, &g.columns, &g.levels, 4, 4});
+  g.colours = b.in("colours", {&g.height, &g.width, 3});
+  Buffers::require(std::min({g.rows, g.columns, g.levels}) >= 2, "cells", "needs two a side");
+  return g;
+}
+
+template <class Device>
+struct Operations {
+  static void composite(Device& device, Buffers& b) {
+    const Frame frame = read_frame(b);
+    device.composite(frame, read_results<float>(b, &Buffers::out, frame.ray_count));
+  }
+
+  static void composite_backward(Device& device, Buffers& b) {
+    const Frame f = read_frame(b);
+    Backward backward = {};
+    backward.results = read_results<const float>(b, &Buffers::in<float>, f.ray_count);
+    backward.cotangents = read_results<const float>(b, &Buffers::in<float>, f.ray_count);
+    backward.gaussians = {b.out("means", {f.count, 3}),
+                          b.out("rotations", {f.count, 4}),
+                          b.out("log_scales", {f.count, 3}),
+                          b.out("opacity_logits", {f.count}),
+                          b.out("harmonics", {f.count, f.coefficients, 3}),
+                          b.out("tags", {f.count}),
+                          b.out("bodies", {f.body_count, kBodySize})};
+    if (b.has_more_results()) {
+      backward.rays = {b.out("origins", {f.ray_count, 3}), b.out("directions", {f.ray_count, 3}),
+                       b.out("times", {f.ray_count})};
+    }
+    device.composite_backward(f, backward);
+  }
+
+  static void sample_sky(Device& device, Buffers& b) {
+    int32_t count, width;
+    SkyRays rays = read_sky_rays(b, &count);
+    const float* texture = b.in("texture", {&rays.size, &width, 3});
+    Buffers::require(rays.size == width && width >= 2, "texture", "must be square");
+    device.sample_sky({rays, texture, b.out("colours", {count, 3})}, count);
+  }
+
+  static void sample_sky_backward(Device& device, Buffers& b) {
+    int32_t count, width;
+    SkyRays rays = read_sky_rays(b, &count);
+    const float* cotangents = b.in("cotangents", {count, 3});
+    float* gradient = b.out("texture", {&rays.size, &width, 3});
+    Buffers::require(rays.size == width && width >= 2, "texture", "must be square");
+    device.sample_sky_backward({rays, cotangents}, count, gradient);
+  }
+
+  static void slice_grid(Device& device, Buffers& b) {
+    const Grid grid = read_grid(b);
+    device.slice_grid(grid, b.out("mapped", {grid.height, grid.width, 3}));
+  }
+
+  static void slice_grid_backward(Device& device, Buffers& b) {
+    const Grid g = read_grid(b);
+    const float* cotangents = b.in("cotangents", {g.height, g.width, 3});
+    float* cells = b.out("cells", {g.rows, g.columns, g.levels, 4, 4});
+    device.slice_grid_backward(g, cotangents, cells, b.out("colours", {g.height, g.width, 3}));
+  }
+
+  static void ssim(Device& device, Buffers& b) {
+    int32_t height, width;
+    Ssim op = {};
+    op.image = b.in("image", {&height, &width, 3});
+    Buffers::require(std::min(height, width) >= kWindow, "image", "is smaller than the window");
+    op.target = b.in("target", {height, width, 3});
+    op.weights = b.in("weights", {height, width, 3});
+    op.scores = b.out("scores", {height, width, 3});
+    op.gradient = b.out("gradient", {height, width, 3});
+    op.row = int64_t{3} * width;
+    op.size = op.row * height;
+    device.ssim(op);
+  }
+
+  static void adam_rows(Device& device, Buffers& b) {
+    int32_t rows;
+    AdamRows op;
+    op.gradients = b.in("gradients", {&rows, &op.width});
+    Buffers::require(op.width <= 4096, "gradients", "has rows of more than 4096");
+    op.values = b.in_place("values", {rows, op.width});
+    op.first = b.in_place("first moments", {rows, op.width});
+    op.second = b.in_place("second moments", {rows, op.width});
+    op.row_rates = b.in("row_rates", {rows});
+    op.column_rates = b.in("column_rates", {op.width});
+    device.adam_rows(op, rows);
+  }
+};
+
+// Runs an operation and turns whatever it throws into an error for XLA.
+template <class Device>
+ffi::Error guarded(void (*operation)(Device&, Buffers&), Device& device, Buffers buffers) {
+  try {
+    operation(device, buffers);
+    return ffi::Error::Success();
+  } catch (const std::invalid_argument& error) {
+    return ffi::Error::InvalidArgument(error.what());
+  } catch (const std::bad_alloc&) {
+    return {ffi::ErrorCode::kResourceExhausted,
+            "simuli_jax ran out of memory for this frame: use fewer Gaussians or smaller images"};
+  } catch (const std::exception& error) {
+    return ffi::Error::Internal(error.what());
+  }
+}
+
+// Calls add(name, handler) for each operation. Binding::handler<operation> is XLA's entry point.
+template <class Binding, class Add>
+void for_each_handler(Add add) {
+  using All = Operations<typename Binding::Device>;
+  add("composite", &Binding::template handler<All::composite>);
+  add("composite_backward", &Binding::template handler<All::composite_backward>);
+  add("sample_sky", &Binding::template handler<All::sample_sky>);
+  add("sample_sky_backward", &Binding::template handler<All::sample_sky_backward>);
+  add("slice_grid", &Binding::template handler<All::slice_grid>);
+  add("slice_grid_backward", &Binding::template handler<All::slice_grid_backward>);
+  add("ssim", &Binding::template handler<All::ssim>);
+  add("adam_rows", &Binding::template handler<All::adam_rows>);
+}
+
+}  // namespace simuli
