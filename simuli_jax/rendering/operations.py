@@ -7,8 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import custom_vjp_primal_tree_values
 from jaxtyping import Array, Bool, Float
+from scipy.ndimage import minimum_filter
 
 from simuli_jax.rendering import backend, reference
 
@@ -64,6 +66,11 @@ def _slice_backward(inputs: tuple[Array, Array], cotangents: Array) -> tuple[Arr
 
 
 _slice_padded.defvjp(lambda *inputs: (_slice_padded(*inputs), inputs), _slice_backward)
+
+
+def whole_windows(valid: Bool[np.ndarray, "height width"]) -> Bool[np.ndarray, "height-10 width-10"]:
+    half = SSIM_WINDOW // 2
+    return minimum_filter(valid, SSIM_WINDOW)[half:-half, half:-half]
 
 
 def mean_ssim(

@@ -1,0 +1,43 @@
+"""One frame's figures. docs/results.md defines each."""
+
+import jax
+import numpy as np
+from scipy.spatial import KDTree
+
+from simuli_jax.geometry.poses import Motion
+from simuli_jax.logs.log import Image, Sweep
+from simuli_jax.rendering.operations import mean_ssim, whole_windows
+
+_mean_ssim = jax.jit(mean_ssim)
+
+
+def image_metrics(recorded: Image, simulated: Image) -> dict[str, float]:
+    real, fake = (image.colours / np.float32(255) for image in (recorded, simulated))
+    error = np.mean((real - fake)[recorded.valid] ** 2, dtype=float)
+    return {
+        "psnr": -10 * np.log10(max(error, 1e-10)),
+        "ssim": float(_mean_ssim(fake, real, whole_windows(recorded.valid))),
+    }
+
+
+def sweep_metrics(recorded: Sweep, simulated: Sweep, motion: Motion) -> dict[str, float]:
+    """A figure that this frame cannot give, for lack of returns, is left out."""
+    real, fake = recorded.returned, simulated.returned
+    figures = {"drop_accuracy": np.mean((real == fake)[recorded.valid])}
+    both = real & fake
+    if not both.any():
+        return figures
+    misses = np.abs(simulated.ranges - recorded.ranges)
+    # A return that the simulation drops is missed by its whole range, so dropping cannot help.
+    errors = np.where(fake, misses, recorded.ranges)[real]
+    a, b = recorded.points(motion), simulated.points(motion)
+    a_to_b, b_to_a = KDTree(b).query(a, workers=-1)[0], KDTree(a).query(b, workers=-1)[0]
+    return figures | {
+        "range_median": np.median(errors),
+        "range_median_squared": np.median(errors**2),
+        "range_within_10cm": np.mean(errors < 0.1),
+        "range_relative_l2": np.mean((misses[both] / recorded.ranges[both]) ** 2),
+        "intensity_rmse": np.sqrt(np.mean((simulated.intensities - recorded.intensities)[both] ** 2)),
+        "chamfer": a_to_b.mean() + b_to_a.mean(),
+        "chamfer_squared": (np.sum(a_to_b**2) + np.sum(b_to_a**2)) / len(a),
+    }

@@ -1,0 +1,96 @@
+"""A recorded drive, whatever format it came in."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+from jaxtyping import Bool, Float, UInt8
+
+from simuli_jax.geometry.poses import Motion
+from simuli_jax.geometry.trajectories import Trajectory
+from simuli_jax.sensors.cameras import Camera
+from simuli_jax.sensors.lidars import Lidar
+from simuli_jax.sensors.rays import Rays
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Frame:
+    """When and where a sensor took one image or sweep."""
+
+    sensor: str
+    name: str  # the dataset's own
+    time: float
+    motion: Motion
+    held_out: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Image:
+    colours: UInt8[np.ndarray, "height width 3"]
+    valid: Bool[np.ndarray, "height width"]  # false on the own vehicle
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    rays: Rays  # all that were fired
+    ranges: Float[np.ndarray, "beams columns"]  # zero where nothing returned
+    intensities: Float[np.ndarray, "beams columns"]  # 0 to 1
+    valid: Bool[np.ndarray, "beams columns"]  # false on the own vehicle
+
+    @property
+    def returned(self) -> Bool[np.ndarray, "beams columns"]:
+        return self.valid & (self.ranges > 0)
+
+    def points(self, motion: Motion) -> Float[np.ndarray, "returns 3"]:
+        rays, hit = self.rays, self.returned
+        in_sensor = rays.origins[hit] + rays.directions[hit] * self.ranges[hit, None]
+        return motion.to_world(in_sensor, rays.times[hit])
+
+
+@dataclasses.dataclass(frozen=True)
+class Track:
+    """A moving object's box: x along its length, z up, with the origin in its middle."""
+
+    name: str
+    label: str
+    size: Float[np.ndarray, "3"]
+    path: Trajectory
+
+
+@dataclasses.dataclass(frozen=True)
+class Drive:
+    """A log without its measurements. Positions count from `origin` and times from `epoch`."""
+
+    origin: Float[np.ndarray, "3"]
+    epoch: float
+    cameras: Mapping[str, Camera]
+    lidars: Mapping[str, Lidar]
+    frames: tuple[Frame, ...]
+
+    def select(self, sensors: Iterable[str], split: str = "all") -> list[Frame]:
+        """These sensors' frames in a split: "train", "test" or "all"."""
+        held_out, names = {"train": [False], "test": [True], "all": [False, True]}[split], {*sensors}
+        return [f for f in self.frames if f.sensor in names and f.held_out in held_out]
+
+
+@dataclasses.dataclass(frozen=True)
+class Log:
+    """Measurements stay on disk until they are asked for."""
+
+    drive: Drive
+    tracks: tuple[Track, ...]
+    read_image: Callable[[Frame], Image]
+    read_sweep: Callable[[Frame], Sweep]
+    notes: tuple[str, ...] = ()  # what was missing or assumed
+
+
+@dataclasses.dataclass(frozen=True)
+class ReadOptions:
+    max_pixels: int = 0  # images are downscaled by a whole number to fit; zero keeps their size
+    hold_out_every: int = 2  # the last frame of every so many; zero holds none out
+
+    def holds_out(self, index: int) -> bool:
+        return self.hold_out_every > 0 and (index + 1) % self.hold_out_every == 0
+
+    def fit(self, camera: Camera) -> Camera:
+        return camera.within(self.max_pixels) if self.max_pixels else camera

@@ -1,0 +1,125 @@
+"""A street of analytic shapes, ray-traced exactly: ground truth for any ray at any time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+Points = Float[np.ndarray, "n 3"]
+Paint = Callable[[Points], Points]
+Triple = tuple[float, float, float]
+
+SUN = np.array([-0.48, 0.36, 0.8])
+CAR_SIZE = np.array([4.2, 1.8, 1.5])
+CAR_START, CAR_VELOCITY = np.array([7.0, 3.2, 0.75]), np.array([8.0, 0.0, 0.0])
+ROAD_REACH = 150.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Box:
+    centre: Triple  # at time zero
+    size: Triple
+    paint: Paint  # of a point, taken from the centre
+    velocity: Triple = (0.0, 0.0, 0.0)
+
+
+class Hits(NamedTuple):
+    ranges: Float[np.ndarray, " n"]  # infinite for the sky
+    colours: Points
+    intensities: Float[np.ndarray, " n"]
+
+
+def _mottle(a: Float[np.ndarray, " n"], b: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n 1"]:
+    waves = np.sin(1.3 * a + 2 * np.sin(0.9 * b)) + 0.6 * np.sin(3.1 * b + 1.7 * np.sin(2.3 * a))
+    return 1 + 0.08 * waves[:, None]
+
+
+def _road(p: Points) -> Points:
+    x, y = p[:, 0], p[:, 1]
+    dashes = (np.abs(np.abs(y) - 1.6) < 0.09) & (x % 5 < 2.5)
+    crossing = (np.abs(x - 19) < 1.5) & (y % 1.2 < 0.6) & (np.abs(y) < 6)
+    colours = np.where((np.abs(y) > 6.5)[:, None], (0.62, 0.59, 0.54), (0.27, 0.27, 0.29))
+    return np.where((dashes | crossing)[:, None], 0.9, colours) * _mottle(x, y)
+
+
+def _facade(wall: Triple) -> Paint:
+    def paint(p: Points) -> Points:
+        along = p[:, 0] + p[:, 1]
+        window = (along % 2.6 < 1.4) & (p[:, 2] % 3 < 1.5)
+        return np.where(window[:, None], (0.16, 0.24, 0.33), wall * _mottle(along, p[:, 2]))
+
+    return paint
+
+
+def _car(centre: Points, colour: Triple, velocity: Triple = (0.0, 0.0, 0.0)) -> list[Box]:
+    def body(p: Points) -> Points:
+        wheel = np.hypot(np.abs(p[:, 0]) - 1.3, p[:, 2] + 0.25) < 0.36
+        lamp = (np.abs(p[:, 0]) > 2.09) & (np.abs(p[:, 1]) > 0.5) & (p[:, 2] > 0.1)
+        return np.where(wheel[:, None], 0.08, np.where(lamp[:, None], (1.0, 0.85, 0.4), colour))
+
+    def cabin(p: Points) -> Points:
+        return np.where(np.abs(p[:, 2:]) < 0.2, (0.1, 0.15, 0.2), colour)
+
+    x, y, z = centre
+    length, width, _ = CAR_SIZE
+    return [
+        Box((x, y, z - 0.2), (length, width, 0.7), body, velocity),
+        Box((x - 0.3, y, z + 0.45), (2.2, 1.6, 0.6), cabin, velocity),
+    ]
+
+
+def _shapes() -> list[Box]:
+    walls = [(0.72, 0.42, 0.32), (0.84, 0.78, 0.62), (0.52, 0.6, 0.66), (0.62, 0.66, 0.48)]
+    boxes = _car(CAR_START, (0.8, 0.12, 0.1), tuple(CAR_VELOCITY))
+    boxes += _car(np.array([16.0, -5.2, 0.75]), (0.15, 0.3, 0.75))
+    for i, x in enumerate(range(-24, 61, 14)):
+        for side in (-1, 1):
+            height = 6.0 + 3 * ((i + side) % 3)
+            centre = (x, side * (13.5 + i % 2), height / 2)
+            boxes.append(Box(centre, (13, 8, height), _facade(walls[(i + 2 * (side > 0)) % 4])))
+    for x in (12, 26):
+        boxes.append(Box((x, -7, 2.2), (0.2, 0.2, 4.4), lambda p: np.full_like(p, 0.2)))
+    return [*boxes, Box((72, 0, 5), (6, 36, 10), _facade(walls[1]))]
+
+
+SHAPES = tuple(_shapes())
+
+
+def _sky(directions: Points) -> Points:
+    x, y, z = directions.T
+    cloud = np.clip(np.sin(7 * x + 3 * np.sin(5 * y)) * np.sin(9 * y + 14 * z), 0, 1)[:, None]
+    clear = (0.75, 0.84, 0.93) - np.clip(z, 0, 1)[:, None] * (0.6, 0.45, 0.1)
+    return clear + (0.97 - clear) * cloud**2
+
+
+def trace(origins: Points, directions: Points, times: Float[np.ndarray, " n"]) -> Hits:
+    inverse = 1 / np.where(np.abs(directions) < 1e-12, 1e-12, directions).T
+    ranges = -origins[:, 2] * inverse[2]
+    ranges = np.where((ranges > 0) & (ranges < ROAD_REACH), ranges, np.inf)
+    shape = np.where(np.isfinite(ranges), -1, -2)
+    for index, box in enumerate(SHAPES):
+        near, far = np.zeros(len(times)), ranges
+        for axis in range(3):
+            middle = box.centre[axis] + box.velocity[axis] * times - origins[:, axis]
+            middle, half = middle * inverse[axis], box.size[axis] / 2 * np.abs(inverse[axis])
+            near, far = np.maximum(near, middle - half), np.minimum(far, middle + half)
+        hit = (near > 0) & (near < far)
+        ranges, shape = np.where(hit, near, ranges), np.where(hit, index, shape)
+
+    albedo, normals = np.zeros((2, len(times), 3))
+    for index in np.unique(shape[shape > -2]):
+        on = shape == index
+        points = origins[on] + directions[on] * ranges[on, None]
+        if index == -1:
+            albedo[on], normals[on] = _road(points), (0, 0, 1)
+            continue
+        box = SHAPES[index]
+        points -= box.centre + times[on, None] * box.velocity
+        face = np.argmax(np.abs(points) / box.size, axis=-1)
+        albedo[on], normals[on] = box.paint(points), np.eye(3)[face] * np.sign(points)
+    lit = albedo * (0.7 + 0.3 * normals @ SUN)[:, None]
+    facing = np.abs((normals * directions).sum(-1))
+    colours = np.where((shape > -2)[:, None], lit, _sky(directions))
+    return Hits(ranges, np.clip(colours, 0, 1), albedo.mean(-1) * (0.6 + 0.3 * facing))

@@ -1,0 +1,87 @@
+"""A drive down the synthetic street, with two rolling-shutter cameras and a spinning LiDAR."""
+
+import numpy as np
+
+from simuli_jax.geometry.arrays import single_precision
+from simuli_jax.geometry.poses import Motion, Pose
+from simuli_jax.geometry.trajectories import Trajectory
+from simuli_jax.logs import street
+from simuli_jax.logs.log import Drive, Frame, Image, Log, ReadOptions, Sweep, Track
+from simuli_jax.sensors.cameras import Camera
+from simuli_jax.sensors.lenses import Pinhole
+from simuli_jax.sensors.lidars import Lidar
+from simuli_jax.sensors.rays import Rays
+
+NAME = "synthetic"
+PERIOD = 0.1
+LIDAR_REACH = 100.0
+CAMERA = Camera(Pinhole(420, 420, 319.5, 179.5), 640, 360, readout=0.03)
+LIDAR = Lidar.spinning(
+    np.radians(np.r_[np.linspace(15, 3, 7), np.linspace(2, -9, 23), np.linspace(-10, -25, 10)]),
+    720,
+    divergence=1.5e-3,
+)
+
+
+def camera_mount(yaw_degrees: float) -> Pose:
+    """vehicle_from_camera."""
+    forward = Pose.from_matrix(np.array([[0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0]]))
+    return Pose.from_offset(np.array([0, 0, np.radians(yaw_degrees), 0.6, 0, 1.6])) @ forward
+
+
+MOUNTS = {
+    "front": camera_mount(0),
+    "right": camera_mount(-55),
+    "lidar": Pose.from_offset(np.array([0, 0, 0, 0, 0, 1.9])),
+}
+
+
+def vehicle_path(frames: int, speed: float = 6.0) -> Trajectory:
+    """A gentle swerve."""
+    times = PERIOD * np.arange(frames)
+    x = speed * times
+    y, yaw = 0.3 * np.sin(x / 5), np.arctan(0.06 * np.cos(x / 5))
+    return Trajectory(times, Pose.from_offset(np.stack([0 * x, 0 * x, yaw, x, y, 0 * x], -1)))
+
+
+def cast(rays: Rays, motion: Motion, time: float) -> street.Hits:
+    rays = rays.flat()
+    origins = motion.to_world(rays.origins, rays.times)
+    directions = motion.to_world(rays.origins + rays.directions, rays.times) - origins
+    return street.trace(origins, directions, time + rays.times)
+
+
+def true_image(camera: Camera, motion: Motion, time: float) -> Image:
+    """Each pixel is the mean of four rays."""
+    pixels = np.moveaxis(np.indices(camera.shape, float)[::-1], 0, -1)
+    offsets = np.array([[-1, -3], [3, -1], [1, 3], [-3, 1]]) / 8
+    colours = np.mean([cast(camera.rays_at(pixels + o), motion, time).colours for o in offsets], 0)
+    colours = np.round(255 * colours).astype(np.uint8).reshape(*camera.shape, 3)
+    return Image(colours, np.ones(camera.shape, bool))
+
+
+def true_sweep(lidar: Lidar, motion: Motion, time: float) -> Sweep:
+    hits = cast(lidar.rays, motion, time)
+    returned = hits.ranges < LIDAR_REACH
+    ranges, intensities = (
+        np.where(returned, values, 0).astype(np.float32).reshape(lidar.shape)
+        for values in (hits.ranges, hits.intensities)
+    )
+    return Sweep(single_precision(lidar.rays), ranges, intensities, np.ones(lidar.shape, bool))
+
+
+def read(options: ReadOptions, frames: int = 20, speed: float = 6.0, lidar: Lidar = LIDAR) -> Log:
+    path, camera = vehicle_path(frames, speed), options.fit(CAMERA)
+    shots = tuple(
+        Frame(name, f"{i:02d}", float(t), path.motion(t).carrying(mount), options.holds_out(i))
+        for name, mount in MOUNTS.items()
+        for i, t in enumerate(path.times)
+    )
+    centres = street.CAR_START + path.times[:, None] * street.CAR_VELOCITY
+    car = Trajectory(path.times, Pose.from_offset(np.c_[np.zeros_like(centres), centres]))
+    return Log(
+        Drive(np.zeros(3), 0.0, {"front": camera, "right": camera}, {"lidar": lidar}, shots),
+        (Track("red_car", "Car", street.CAR_SIZE, car),),
+        lambda frame: true_image(camera, frame.motion, frame.time),
+        lambda frame: true_sweep(lidar, frame.motion, frame.time),
+    )

@@ -1,0 +1,111 @@
+"""Images and sweeps from a scene: pure functions, for jit, vmap and grad."""
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jaxtyping import Array, Bool, Float, Int
+
+from simuli_jax.geometry import rotations
+from simuli_jax.geometry.arrays import AnyArray
+from simuli_jax.geometry.poses import Motion
+from simuli_jax.rendering.composite import composite
+from simuli_jax.rendering.operations import sample_sky, slice_grid
+from simuli_jax.rendering.types import MIN_TRANSMITTANCE, Sums, View
+from simuli_jax.scene.corrections import Response
+from simuli_jax.scene.scene import Scene
+from simuli_jax.sensors.rays import Scan
+
+# Lets the two drop channels, learned at the same rate as intensity, reach a firm answer.
+DROP_LOGIT_GAIN = 8.0
+
+
+class Shot(struct.PyTreeNode):
+    """One frame to render."""
+
+    scan: Scan
+    motion: Motion  # of the sensor
+    time: Float[AnyArray, ""]
+    # Which recorded sensor this is, for its learned corrections; None for a new, ideal one.
+    sensor: Int[AnyArray, ""] | None = None
+
+
+class SimulatedImage(struct.PyTreeNode):
+    colours: Float[Array, "height width 3"]  # not clipped
+    ranges: Float[Array, "height width"]  # zero for the sky
+    tags: Float[Array, "height width"]
+
+
+class SimulatedSweep(struct.PyTreeNode):
+    ranges: Float[Array, "beams columns"]  # the median, which never hangs between two surfaces
+    mean_ranges: Float[Array, "beams columns"]
+    intensities: Float[Array, "beams columns"]  # not clipped
+    return_chances: Float[Array, "beams columns"]
+    tags: Float[Array, "beams columns"]
+
+    @property
+    def returned(self) -> Bool[Array, "beams columns"]:
+        return self.return_chances > 0.5
+
+
+def _view(scene: Scene, shot: Shot) -> tuple[View, Motion]:
+    motion, time, stretch = shot.motion, shot.time, jnp.float32(1)
+    if shot.sensor is not None:
+        motion, time = scene.calibration.corrected(shot.sensor, motion, time)
+        stretch += jnp.asarray(scene.calibration.stretches)[shot.sensor]
+    view = View.of(scene.bodies.motions(time), motion)
+    # A slower shutter is a faster world. The spin is left out: it would need the rays' gradients.
+    spin = shot.motion.world_from_local.inverse().rotate(shot.motion.angular_velocity)
+    view = view.replace(
+        positions=jnp.where(scene.bodies.present(time)[:, None], view.positions, jnp.inf),
+        velocities=view.velocities * stretch,
+        angular_velocities=view.angular_velocities * stretch,
+        spin=spin,
+    )
+    return view, motion
+
+
+def _shaped(sums: Sums, scan: Scan) -> Sums:
+    return jax.tree.map(lambda a: a.reshape(*scan.shape, *a.shape[1:]), sums)
+
+
+def render_image(
+    scene: Scene, shot: Shot, tags: Float[Array, " rows"] | None = None
+) -> SimulatedImage:
+    view, motion = _view(scene, shot)
+    sums = composite(scene.camera_gaussians, view, shot.scan, tags=tags, feature_floor=0.0)
+    clear = jnp.where(1 - sums.opacities > MIN_TRANSMITTANCE, 1 - sums.opacities, 0)
+    # The sky could follow any turn of a camera, so it has no say in the learned calibration.
+    given = shot.motion.world_from_local.wxyz
+    wxyz = given + jax.lax.stop_gradient(motion.world_from_local.wxyz - given)
+    sky_motion = jnp.concatenate([rotations.as_matrix(wxyz).ravel(), view.spin])
+    rays = shot.scan.rays
+    sky = sample_sky(scene.sky, rays.directions, rays.times, sky_motion, clear)
+    sums = _shaped(sums.replace(features=sums.features + clear[:, None] * sky), shot.scan)
+    colours = sums.features
+    if shot.sensor is not None:
+        departure = scene.exposure.departure(scene.calibration, shot.sensor, shot.time)
+        colours = slice_grid(jnp.eye(4, 3, dtype=jnp.float32) + departure, colours)
+    return SimulatedImage(colours, sums.median_ranges, sums.tags)
+
+
+def render_sweep(
+    scene: Scene,
+    shot: Shot,
+    response: Response | None = None,
+    tags: Float[Array, " rows"] | None = None,
+) -> SimulatedSweep:
+    view, _ = _view(scene, shot)
+    sums = _shaped(composite(scene.lidar_gaussians, view, shot.scan, tags=tags), shot.scan)
+    per_opacity = 1 / jnp.maximum(sums.opacities, 0.01)
+    intensities, hit, drop = (sums.features[..., c] * per_opacity for c in range(3))
+    logits = DROP_LOGIT_GAIN * (hit - drop)
+    if response is not None:
+        intensities = intensities * (1 + response.gains[:, :1]) + response.gains[:, 1:]
+        logits += response.return_logits
+    return SimulatedSweep(
+        ranges=sums.median_ranges,
+        mean_ranges=sums.ranges * per_opacity,
+        intensities=intensities,
+        return_chances=sums.opacities * jax.nn.sigmoid(logits),
+        tags=sums.tags,
+    )

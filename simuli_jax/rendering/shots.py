@@ -1,0 +1,29 @@
+"""The shots that repeat a drive's recorded frames."""
+
+import dataclasses
+
+import numpy as np
+
+from simuli_jax.geometry.arrays import single_precision
+from simuli_jax.logs.log import Drive, Frame
+from simuli_jax.rendering.frames import Shot
+from simuli_jax.sensors.rays import Rays, Scan
+
+
+class Shots:
+    def __init__(self, drive: Drive) -> None:
+        self._drive = drive
+        self._sensors = [*drive.cameras, *drive.lidars]
+        self._camera_scans = {name: camera.scan() for name, camera in drive.cameras.items()}
+
+    def of_image(self, frame: Frame) -> Shot:
+        return self._shot(frame, self._camera_scans[frame.sensor])
+
+    def of_sweep(self, frame: Frame, rays: Rays) -> Shot:
+        """A recorded sweep's rays differ a little from the nominal pattern, so it is tiled anew."""
+        lidar = dataclasses.replace(self._drive.lidars[frame.sensor], rays=rays)
+        return self._shot(frame, lidar.scan())
+
+    def _shot(self, frame: Frame, scan: Scan) -> Shot:
+        sensor = np.int32(self._sensors.index(frame.sensor))
+        return Shot(scan, single_precision(frame.motion), np.float32(frame.time), sensor)

@@ -1,0 +1,98 @@
+"""The rigid bodies that Gaussians ride on: the background first, then each actor."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Bool, Float
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from simuli_jax.geometry.arrays import AnyArray, namespace, normalised, single_precision
+from simuli_jax.geometry.poses import Motion, Pose
+from simuli_jax.geometry.trajectories import Trajectory
+
+KNOT_SECONDS = 0.1
+OFFSET_KNOT_SECONDS = 0.2
+# How long an actor is there before its first box and after its last.
+LINGER_SECONDS = 0.5
+# The square of a box's jitter (5 cm) over what 1.5 m/s² does between two knots.
+_STIFFNESS = 10.0
+_RATE_SECONDS = 0.1
+
+
+class Bodies(struct.PyTreeNode):
+    """Paths are cubic B-splines with evenly spaced knots."""
+
+    start: Float[AnyArray, ""]  # the time of the first knot
+    knots: Float[AnyArray, "bodies knots 7"]  # wxyz and position of world_from_body
+    offsets: Float[AnyArray, "bodies offset_knots 6"]  # learned, in the body's own frame
+    sizes: Float[AnyArray, "bodies 3"]
+    lifetimes: Float[AnyArray, "bodies 2"]
+
+    @classmethod
+    def following(
+        cls,
+        paths: Sequence[Trajectory],
+        sizes: Sequence[Float[np.ndarray, "3"]],
+        span: tuple[float, float],
+    ) -> "Bodies":
+        """Smooths each actor's boxes, and carries them on through the `span` of times."""
+        start, duration = span[0] - LINGER_SECONDS, span[1] - span[0] + 2 * LINGER_SECONDS
+        count = int(duration / KNOT_SECONDS) + 2
+        still = np.tile([1.0, 0, 0, 0, 0, 0, 0], (count, 1))
+        lifetimes = [(p.times[0] - LINGER_SECONDS, p.times[-1] + LINGER_SECONDS) for p in paths]
+        bodies = cls(
+            start=start,
+            knots=np.array([still, *(_smoothed(path, start, count) for path in paths)]),
+            offsets=np.zeros((len(paths) + 1, int(duration / OFFSET_KNOT_SECONDS) + 2, 6)),
+            sizes=np.array([(np.inf,) * 3, *sizes]),
+            lifetimes=np.array([(-np.inf, np.inf), *lifetimes]),
+        )
+        return single_precision(bodies)
+
+    def world_from_bodies(self, time: Float[AnyArray, ""]) -> Pose:
+        rows = _spline(self.knots, (time - self.start) / KNOT_SECONDS)
+        offsets = _spline(self.offsets, (time - self.start) / OFFSET_KNOT_SECONDS)
+        is_actor = (np.arange(len(rows)) > 0)[:, None]
+        return Pose(normalised(rows[:, :4]), rows[:, 4:]) @ Pose.from_offset(offsets * is_actor)
+
+    def motions(self, time: Float[AnyArray, ""]) -> Motion:
+        poses = [self.world_from_bodies(time + k * _RATE_SECONDS / 2) for k in (-1, 0, 1)]
+        return Motion.between(poses[0], poses[1], poses[2], _RATE_SECONDS)
+
+    def present(self, time: Float[AnyArray, ""]) -> Bool[AnyArray, " bodies"]:
+        return (self.lifetimes[:, 0] <= time) & (time <= self.lifetimes[:, 1])
+
+    def roughness(self) -> Float[Array, ""]:
+        """Of the offsets: the sum of their squared second differences."""
+        return jnp.sum(jnp.diff(self.offsets, 2, axis=1) ** 2)
+
+
+def _spline(
+    knots: Float[AnyArray, "bodies knots values"], place: Float[AnyArray, ""]
+) -> Float[AnyArray, "bodies values"]:
+    xp, last = namespace(knots, place), knots.shape[1] - 1
+    place = xp.clip(place, 0, last)
+    f = place - xp.floor(place)
+    g = 1 - f
+    weights = xp.stack([g**3, 4 - 6 * f * f + 3 * f**3, 4 - 6 * g * g + 3 * g**3, f**3]) / 6
+    four = knots[:, xp.clip(xp.floor(place).astype("int32") + xp.arange(-1, 3), 0, last)]
+    return (four * weights[:, None]).sum(1)
+
+
+def _smoothed(path: Trajectory, start: float, count: int) -> Float[np.ndarray, "knots 7"]:
+    """Whittaker's smoother: near the boxes, with little acceleration, so straight beyond them."""
+    wxyz = path.world_from_local.wxyz
+    flips = np.cumprod(np.r_[1, np.where((wxyz[1:] * wxyz[:-1]).sum(-1) < 0, -1, 1)])
+    rows = np.c_[wxyz * flips[:, None], path.world_from_local.position]
+    if len(rows) == 1:
+        return np.repeat(rows, count, axis=0)
+    place = (path.times - start) / KNOT_SECONDS
+    knot, box = np.clip(place.astype(int), 0, count - 2), np.arange(len(rows))
+    weights = np.r_[knot + 1 - place, place - knot]
+    sample = sparse.csr_array((weights, (np.r_[box, box], np.r_[knot, knot + 1])), (len(box), count))
+    bend = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(count - 2, count))
+    normal = sample.T @ sample + _STIFFNESS * bend.T @ bend
+    return splu(normal.tocsc()).solve(sample.T @ rows)

@@ -1,0 +1,70 @@
+"""What is learned about the sensors rather than the street.
+
+Per-frame values are learned at the training frames, and interpolated in time for any other.
+"""
+
+import jax.numpy as jnp
+from flax import struct
+from jaxtyping import Array, Float, Int
+
+from simuli_jax.geometry.arrays import AnyArray
+from simuli_jax.geometry.poses import Motion, Pose
+
+
+def _at_time(
+    values: Float[Array, "sensors frames *shape"],
+    times: Float[Array, "sensors frames"],
+    sensor: Int[AnyArray, ""],
+    time: Float[AnyArray, ""],
+) -> Float[Array, "*shape"]:
+    values, last = jnp.asarray(values), times.shape[1] - 1
+    place = jnp.interp(time, jnp.asarray(times)[sensor], jnp.arange(last + 1, dtype=jnp.float32))
+    frame = place.astype(jnp.int32)
+    before, after = values[sensor, frame], values[sensor, jnp.minimum(frame + 1, last)]
+    return before + (place - frame) * (after - before)
+
+
+class Calibration(struct.PyTreeNode):
+    """Corrections to the log's poses and clocks: the cameras', then the LiDARs'.
+
+    An offset is a rotation vector and a translation in the sensor's own frame.
+    """
+
+    frame_times: Float[AnyArray, "sensors frames"]  # rising; a shorter row is padded far ahead
+    mounts: Float[AnyArray, "sensors 6"]
+    frames: Float[AnyArray, "sensors frames 6"]
+    delays: Float[AnyArray, " sensors"]  # seconds
+    stretches: Float[AnyArray, " sensors"]  # the shutter takes 1 + this times as long as stated
+
+    def offset(self, sensor: Int[AnyArray, ""], time: Float[AnyArray, ""]) -> Pose:
+        wobble = _at_time(self.frames, self.frame_times, sensor, time)
+        return Pose.from_offset(jnp.asarray(self.mounts)[sensor] + wobble)
+
+    def corrected(
+        self, sensor: Int[AnyArray, ""], motion: Motion, time: Float[AnyArray, ""]
+    ) -> tuple[Motion, Float[Array, ""]]:
+        """Where and when the sensor really was."""
+        delay, pose = jnp.asarray(self.delays)[sensor], motion.world_from_local
+        turned = Pose.from_offset(jnp.concatenate([motion.angular_velocity * delay, jnp.zeros(3)]))
+        later = (turned @ pose).replace(position=pose.position + motion.velocity * delay)
+        return motion.replace(world_from_local=later @ self.offset(sensor, time)), time + delay
+
+
+class Exposure(struct.PyTreeNode):
+    """Bilateral grids of affine colour maps, as differences from the identity."""
+
+    cameras: Float[AnyArray, "cameras rows columns levels 4 3"]
+    frames: Float[AnyArray, "cameras frames rows columns levels 4 3"]
+
+    def departure(
+        self, calibration: Calibration, camera: Int[AnyArray, ""], time: Float[AnyArray, ""]
+    ) -> Float[Array, "rows columns levels 4 3"]:
+        frame = _at_time(self.frames, calibration.frame_times, camera, time)
+        return jnp.asarray(self.cameras)[camera] + frame
+
+
+class Response(struct.PyTreeNode):
+    """A LiDAR's own habits: lasers differ, and the vehicle blocks some rays."""
+
+    gains: Float[AnyArray, "beams 2"]  # of intensity: a scale less one, and an offset
+    return_logits: Float[AnyArray, "beams columns"]

@@ -1,0 +1,51 @@
+"""Ties each camera Gaussian to the nearest of the LiDAR Gaussians that it remembers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+from scipy.spatial import KDTree
+
+from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.training.clouds import apart
+from simuli_jax.training.state import Anchors
+
+# Farther than this from any LiDAR Gaussian is beyond the LiDAR's reach: upper floors, the skyline.
+REACH = 1.0
+_QUERY_ROWS = 200_000
+
+
+def search(
+    camera: Gaussians, lidar: Gaussians, anchors: Anchors, stale: Bool[np.ndarray, " rows"]
+) -> Int[np.ndarray, "rows neighbours"]:
+    """The neighbours, found anew for the stale rows, each among its own body's Gaussians."""
+    means, bodies, lidar_means, lidar_bodies = jax.device_get(
+        (camera.means, camera.bodies, lidar.means, lidar.bodies)
+    )
+    candidates = np.flatnonzero((lidar_bodies >= 0) & np.isfinite(lidar_means).all(-1))
+    tree = KDTree(apart(lidar_means[candidates], lidar_bodies[candidates]), balanced_tree=False)
+    neighbours = np.array(anchors.neighbours)
+    neighbours[stale] = -1
+    rows = np.flatnonzero(stale & (bodies >= 0) & np.isfinite(means).all(-1))
+    ranks = range(1, neighbours.shape[1] + 1)
+    for part in np.array_split(rows, 1 + len(rows) // _QUERY_ROWS):
+        points = apart(means[part], bodies[part])
+        _, found = tree.query(points, ranks, distance_upper_bound=REACH, workers=-1)
+        neighbours[part] = np.r_[candidates, -1][found]
+    return neighbours
+
+
+def nearest(
+    camera: Gaussians, lidar: Gaussians, neighbours: Int[Array, "rows neighbours"]
+) -> Anchors:
+    """LiDAR Gaussians move little and get no gradient from this, so their places are copied."""
+
+    def nearer(best: tuple[Array, Array], column: Array) -> tuple[tuple[Array, Array], None]:
+        distances = jnp.sum((lidar.means[column] - camera.means) ** 2, axis=-1)
+        same_body = (column >= 0) & camera.live & (lidar.bodies[column] == camera.bodies)
+        better = same_body & (distances < best[0])
+        return (jnp.where(better, distances, best[0]), jnp.where(better, column, best[1])), None
+
+    unset = jnp.full(camera.capacity, REACH**2, jnp.float32), jnp.full(camera.capacity, -1, "int32")
+    (_, rows), _ = jax.lax.scan(nearer, unset, neighbours.T)
+    return Anchors(neighbours, rows, lidar.means[rows])

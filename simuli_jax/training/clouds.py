@@ -1,0 +1,98 @@
+"""Points on bodies, from which the first Gaussians are made."""
+
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+from flax import struct
+from jaxtyping import Float, Int
+
+from simuli_jax.scene.bodies import Bodies
+from simuli_jax.scene.gaussians import BACKGROUND
+
+# Boxes are drawn tight, and mirrors and feet stick out of them.
+BOX_PADDING = np.array([0.25, 0.25, 0.1])
+# The lowest part of a box is road.
+ROAD_HEIGHT = 0.1
+_MERGE_POINTS = 4_000_000
+
+
+class Cloud(struct.PyTreeNode):
+    points: Float[np.ndarray, "n 3"]  # in the frame of their body
+    bodies: Int[np.ndarray, " n"]
+    features: Float[np.ndarray, "n 3"]
+    ranges: Float[np.ndarray, " n"]  # from the sensor that saw them
+    footprints: Float[np.ndarray, " n"]  # the width of that sensor's sample there
+    normals: Float[np.ndarray, "n 3"]  # zero if unknown
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, index: np.ndarray) -> "Cloud":
+        return jax.tree.map(lambda array: array[index], self)
+
+    def apart(self) -> Float[np.ndarray, "n 3"]:
+        return apart(self.points, self.bodies)
+
+
+def apart(points: Float[np.ndarray, "n 3"], bodies: Int[np.ndarray, " n"]) -> np.ndarray:
+    """Lifts each body far above the last, so that one search structure keeps them separate."""
+    return points + np.array([0, 0, 1e4]) * bodies[:, None]
+
+
+def on_bodies(
+    cloud: Cloud, bodies: Bodies, time: float, delays: Float[np.ndarray, " n"], with_road: bool
+) -> Cloud:
+    """Moves the world points that lie in an actor's box, at their own times, onto that actor."""
+    points, owners = cloud.points.copy(), np.full(len(cloud), BACKGROUND)
+    normals, motions = cloud.normals.copy(), bodies.motions(np.float32(time))
+    order = np.argsort(cloud.points[:, 0])
+    sorted_x = cloud.points[order, 0]
+    for body in np.flatnonzero(bodies.present(time))[1:]:
+        motion, half = jax.tree.map(lambda a, b=body: a[b], motions), bodies.sizes[body] / 2
+        reach = np.linalg.norm(half + BOX_PADDING) + 0.1 * np.linalg.norm(motion.velocity)
+        x = motion.world_from_local.position[0]
+        near = order[slice(*np.searchsorted(sorted_x, [x - reach, x + reach]))]
+        local = motion.to_local(cloud.points[near], delays[near])
+        inside = (np.abs(local) < half + BOX_PADDING).all(-1) & (owners[near] == BACKGROUND)
+        inside &= with_road | (local[:, 2] > ROAD_HEIGHT - half[2])
+        taken = near[inside]
+        points[taken], owners[taken] = local[inside], body
+        normals[taken] = motion.world_from_local.inverse().rotate(normals[taken])
+    return cloud.replace(points=points, bodies=owners, normals=normals)
+
+
+def voxelised(clouds: Iterable[Cloud], size: float) -> Cloud:
+    """In each voxel, the point that was sampled most finely. Memory follows the voxels."""
+    parts: list[Cloud] = []
+    for cloud in clouds:
+        parts.append(cloud)
+        if sum(map(len, parts[1:])) > _MERGE_POINTS:
+            parts = [_finest(parts, size)]
+    return _finest(parts, size)
+
+
+def _finest(parts: list[Cloud], size: float) -> Cloud:
+    cloud = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    return cloud[_finest_rows(cloud, np.full(len(cloud), size))]
+
+
+def _finest_rows(cloud: Cloud, sizes: Float[np.ndarray, " n"]) -> Int[np.ndarray, " kept"]:
+    cells = np.floor(cloud.points / sizes[:, None]).astype(np.int64)
+    # Two voxels share a 64-bit hash too rarely to matter, and then only a point is lost.
+    keys = np.c_[cells, cloud.bodies, (sizes * 1e6).astype(np.int64)] @ np.array(
+        [0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F, 0x165667B19E3779F9, 0x27D4EB2F165667C5, 0x5851F42D]
+    )
+    order = np.argsort(cloud.footprints, kind="stable")
+    return order[np.unique(keys[order], return_index=True)[1]]
+
+
+def thinned(cloud: Cloud, limit: int) -> Cloud:
+    """Merges points in voxels that grow with their footprints, until no more than `limit` remain."""
+    footprints = 0.7
+    while len(cloud) > limit:
+        sizes = 2 ** (np.round(2 * np.log2(footprints * cloud.footprints)) / 2)
+        cloud, footprints = cloud[_finest_rows(cloud, sizes)], footprints * 1.15
+        if footprints > 1e4:  # more bodies than rows
+            return cloud[np.argsort(cloud.footprints)[:limit]]
+    return cloud

@@ -1,0 +1,108 @@
+"""A log's training frames, as batches. Held-out frames cannot be reached from here."""
+
+import collections
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from flax import struct
+from jaxtyping import Bool, Float, UInt8
+
+from simuli_jax.errors import SimuliError
+from simuli_jax.geometry.arrays import AnyArray
+from simuli_jax.logs.log import Frame, Image, Log, Sweep
+from simuli_jax.rendering.frames import Shot
+from simuli_jax.rendering.operations import SSIM_WINDOW, whole_windows
+from simuli_jax.rendering.shots import Shots
+
+# Frames beyond this are decoded again each time, so a longer log needs no more memory.
+CACHE_BYTES = 2 << 30
+_BATCHES_AHEAD = 4
+
+
+class ImageExample(struct.PyTreeNode):
+    shot: Shot
+    colours: UInt8[AnyArray, "height width 3"]
+    valid: Bool[AnyArray, "height width"]
+    windows: Bool[AnyArray, "height-10 width-10"]  # SSIM windows that are valid throughout
+
+
+class SweepExample(struct.PyTreeNode):
+    shot: Shot
+    ranges: Float[AnyArray, "beams columns"]
+    intensities: Float[AnyArray, "beams columns"]
+    valid: Bool[AnyArray, "beams columns"]
+    lidar: int = struct.field(pytree_node=False)
+
+
+class Batch(struct.PyTreeNode):
+    image: ImageExample
+    sweep: SweepExample
+
+
+class TrainingData:
+    def __init__(self, log: Log, seed: int) -> None:
+        self.drive, self.tracks = log.drive, log.tracks
+        self.images = log.drive.select(log.drive.cameras, "train")
+        self.sweeps = log.drive.select(log.drive.lidars, "train")
+        for sensor in (*log.drive.cameras, *log.drive.lidars):
+            if not log.drive.select([sensor], "train"):
+                raise SimuliError(f"{sensor} has no frames to train on")
+        for name, camera in log.drive.cameras.items():
+            if min(camera.shape) < SSIM_WINDOW:
+                raise SimuliError(f"{name}: images under {SSIM_WINDOW} pixels a side cannot train")
+        self.shots = Shots(log.drive)
+        self._log, self._seed = log, seed
+        self._cache: dict[Frame, Any] = {}
+        self._room, self._lock = CACHE_BYTES, threading.Lock()
+
+    def example(self, frame: Frame) -> Any:
+        """An `ImageExample` or a `SweepExample`, of NumPy arrays."""
+        if frame.held_out:
+            raise ValueError(f"{frame.sensor}/{frame.name} is held out")
+        if frame in self._cache:
+            return self._cache[frame]
+        if frame.sensor in self.drive.cameras:
+            image = self._log.read_image(frame)
+            own: Any = (image.colours, image.valid, whole_windows(image.valid))
+            example: Any = ImageExample(self.shots.of_image(frame), *own)
+        else:
+            sweep, lidar = self._log.read_sweep(frame), list(self.drive.lidars).index(frame.sensor)
+            shot = self.shots.of_sweep(frame, sweep.rays)
+            own = example = SweepExample(shot, sweep.ranges, sweep.intensities, sweep.valid, lidar)
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(own))
+        with self._lock:
+            if size <= self._room:
+                self._cache[frame], self._room = example, self._room - size
+        return example
+
+    def image(self, frame: Frame) -> Image:
+        example = self.example(frame)
+        return Image(example.colours, example.valid)
+
+    def sweep(self, frame: Frame) -> Sweep:
+        e = self.example(frame)
+        rays = jax.tree.map(lambda a: a.reshape(*e.ranges.shape, *a.shape[1:]), e.shot.scan.rays)
+        return Sweep(rays, e.ranges, e.intensities, e.valid)
+
+    def _draw(self, frames: Sequence[Frame], step: int) -> Any:
+        """Every frame once in a shuffled order, then again. It depends on the step alone."""
+        epoch, place = divmod(step, len(frames))
+        order = np.random.default_rng([self._seed, epoch, len(frames)]).permutation(len(frames))
+        return self.example(frames[order[place]])
+
+    def batch(self, step: int) -> Batch:
+        return Batch(self._draw(self.images, step), self._draw(self.sweeps, step))
+
+    def batches(self, steps: range) -> Iterator[Batch]:
+        """Decoded and sent to the device ahead of their step."""
+        pending: collections.deque[Future[Batch]] = collections.deque()
+        with ThreadPoolExecutor(_BATCHES_AHEAD) as pool:
+            for step in steps:
+                pending.append(pool.submit(lambda s: jax.device_put(self.batch(s)), step))
+                if len(pending) > _BATCHES_AHEAD:
+                    yield pending.popleft().result()
+            yield from (future.result() for future in pending)

@@ -1,0 +1,104 @@
+"""The paper's losses, and the priors on what we learn beyond it."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from simuli_jax.rendering.frames import SimulatedImage, SimulatedSweep
+from simuli_jax.rendering.operations import mean_ssim
+from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.scene.scene import Scene
+from simuli_jax.training.config import Config
+from simuli_jax.training.data import ImageExample, SweepExample
+from simuli_jax.training.state import Anchors
+
+Terms = dict[str, Float[Array, ""]]
+
+_SKY_SMOOTHNESS = 0.01
+_GRID_SMOOTHNESS = 0.1
+_FRAME_GRID_PRIOR = 0.1
+_ACTOR_SMOOTHNESS = 1e-3
+# A radian counts as much as this many metres.
+_LEVER = 10.0
+_WOBBLE_PRIOR = 0.01
+# In metres. Relocation is steered by errors up to this, or rays that graze an edge would take all.
+_MAX_RANGE_BLAME = 0.5
+
+
+def _mean(values: Array, mask: Bool[Array, "..."]) -> Float[Array, ""]:
+    return jnp.sum(jnp.where(mask, values, 0)) / jnp.maximum(jnp.sum(mask), 1)
+
+
+def _norm(vectors: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    return jnp.sqrt(jnp.sum(vectors**2, axis=-1) + 1e-8)
+
+
+def image_terms(
+    image: SimulatedImage, example: ImageExample, config: Config
+) -> tuple[Terms, Float[Array, "height width"]]:
+    """Also gives each pixel's error."""
+    target = example.colours / jnp.float32(255)
+    errors = jnp.abs(image.colours - target).mean(-1)
+    terms = {
+        "photo": config.photo_weight * _mean(errors, example.valid),
+        "ssim": config.ssim_weight * (1 - mean_ssim(image.colours, target, example.windows)),
+    }
+    return terms, errors
+
+
+def sweep_terms(
+    sweep: SimulatedSweep, example: SweepExample, config: Config
+) -> tuple[Terms, Float[Array, "beams columns"]]:
+    """Also gives each ray's error."""
+    returned = example.valid & (example.ranges > 0)
+    # The mean reaches every Gaussian on the ray; the median is what gets rendered.
+    mean_error = jnp.where(sweep.mean_ranges > 0, jnp.abs(sweep.mean_ranges - example.ranges), 0)
+    median_error = jnp.where(sweep.ranges > 0, jnp.abs(sweep.ranges - example.ranges), 0)
+    range_error = (mean_error + median_error) / 2
+    intensity_error = jnp.abs(sweep.intensities - example.intensities)
+    surprise = -jnp.log(1e-2 + jnp.where(returned, sweep.return_chances, 1 - sweep.return_chances))
+    terms = {
+        "range": config.range_weight * _mean(range_error, returned),
+        "intensity": config.intensity_weight * _mean(intensity_error, returned),
+        "drop": config.drop_weight * _mean(surprise + jnp.log1p(1e-2), example.valid),
+    }
+    errors = returned * (jnp.minimum(range_error, _MAX_RANGE_BLAME) + intensity_error)
+    return terms, errors + 0.1 * jnp.maximum(surprise, 0)
+
+
+def _sparsity(gaussians: Gaussians, config: Config) -> Float[Array, ""]:
+    sizes, opacities = jnp.exp(gaussians.log_scales), jax.nn.sigmoid(gaussians.opacity_logits)
+    penalty = config.scale_weight * sizes.mean(-1) + config.opacity_weight * opacities
+    return _mean(penalty, gaussians.live)
+
+
+def gaussian_terms(scene: Scene, anchors: Anchors, config: Config) -> Terms:
+    camera, lidar = scene.camera_gaussians, scene.lidar_gaussians
+    logits = lidar.opacity_logits
+    entropy = jax.nn.softplus(logits) - logits * jax.nn.sigmoid(logits)
+    distances = jnp.where(anchors.held, _norm(camera.means - anchors.targets), 0)
+    return {
+        "anchor": config.anchor_weight * _mean(distances, camera.live),
+        "sparsity": _sparsity(camera, config) + _sparsity(lidar, config),
+        "entropy": config.entropy_weight * _mean(entropy, lidar.live),
+    }
+
+
+def _variation(values: Array, axes: int) -> Float[Array, ""]:
+    """Over the first so many axes."""
+    return jnp.stack([jnp.mean(jnp.diff(values, axis=axis) ** 2) for axis in range(axes)]).sum()
+
+
+def prior_terms(scene: Scene, example: ImageExample, config: Config) -> Terms:
+    shot, calibration = example.shot, scene.calibration
+    assert shot.sensor is not None
+    grid = scene.exposure.departure(calibration, shot.sensor, shot.time)
+    own_part = grid - scene.exposure.cameras[shot.sensor]
+    smoothness = _SKY_SMOOTHNESS * _variation(scene.sky, 2) + _GRID_SMOOTHNESS * _variation(grid, 3)
+    smoothness += _variation(own_part, 3) + _FRAME_GRID_PRIOR * jnp.mean(own_part**2)
+    wobble = jnp.sum((calibration.frames * jnp.repeat(jnp.array([_LEVER, 1]), 3)) ** 2, axis=-1)
+    return {
+        "smoothness": config.smoothness_weight * smoothness,
+        "drift": config.drift_weight * _norm(grid.reshape(-1, 12)).mean(),
+        "poses": _ACTOR_SMOOTHNESS * scene.bodies.roughness() + _WOBBLE_PRIOR * wobble.mean(),
+    }

@@ -1,0 +1,138 @@
+"""Adam, and every learning rate. The paper gives none."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Int
+
+from simuli_jax.rendering.operations import adam_rows
+from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.scene.scene import Scene
+from simuli_jax.training.config import Config
+from simuli_jax.training.state import RowState
+
+
+@dataclasses.dataclass(frozen=True)
+class RowRates:
+    means: float  # radians: times the row's range, it is metres
+    rotations: float
+    log_scales: float
+    opacity_logits: float
+    features: float
+    harmonics: float  # above degree zero
+
+
+CAMERA_RATES = RowRates(2e-4, 3e-3, 1e-2, 5e-2, 1e-2, 1e-3)
+LIDAR_RATES = RowRates(5e-5, 1e-3, 5e-3, 5e-2, 5e-3, 5e-4)
+# The share of each rate that is left at the last step.
+MEANS_DECAY, ROW_DECAY, DENSE_DECAY = 0.02, 0.2, 0.03
+# The rates are set for a run of this many steps; longer runs take smaller ones.
+_TUNED_STEPS = 5000
+_MIN_RANGE = 3.0
+DENSE_RATES = {
+    "sky": 5e-3,
+    "camera_grids": 1e-3,
+    "frame_grids": 3e-4,
+    "actors": np.repeat([5e-4, 2e-3], 3),
+    "mounts": np.repeat([2e-5, 2e-4], 3),
+    "wobbles": np.repeat([1e-5, 1e-4], 3),
+    "delays": 5e-5,
+    "stretches": 2e-3,
+    "gains": 3e-4,
+    "return_logits": 2e-2,
+}
+
+
+def _pace(config: Config) -> float:
+    return min(1.0, (_TUNED_STEPS / config.steps) ** 0.5)
+
+
+def update_rows(
+    gaussians: Gaussians,
+    rows: RowState,
+    gradients: Gaussians,
+    seen: Bool[Array, " rows"],
+    rates: RowRates,
+    step: Int[Array, ""],
+    config: Config,
+) -> tuple[Gaussians, RowState]:
+    """Rows that the frame did not see keep their values and their moments."""
+    progress = step / config.steps
+    scale = _pace(config) * ROW_DECAY**progress
+    degrees = np.repeat(np.sqrt(np.arange(gaussians.harmonics.shape[1])).astype(int), 3)
+    # One more degree joins every thirtieth of the run.
+    by_degree = jnp.where(degrees == 0, rates.features, rates.harmonics * (30 * progress >= degrees))
+    column_rates = {
+        "means": jnp.full(3, rates.means * _pace(config) * MEANS_DECAY**progress),
+        "rotations": jnp.full(4, rates.rotations * scale),
+        "log_scales": jnp.full(3, rates.log_scales * scale),
+        "opacity_logits": jnp.full(1, rates.opacity_logits * scale),
+        "harmonics": by_degree * scale,
+    }
+    records = [gaussians, rows.first_moments, rows.second_moments]
+    for name, columns in column_rates.items():
+        row_rates = seen * (jnp.maximum(rows.ranges, _MIN_RANGE) if name == "means" else 1.0)
+        tables = [getattr(r, name).reshape(len(seen), -1) for r in (gradients, *records)]
+        updated = adam_rows(*tables, row_rates.astype(jnp.float32), columns.astype(jnp.float32))
+        shape = getattr(gaussians, name).shape
+        records = [
+            record.replace(**{name: table.reshape(shape)})
+            for record, table in zip(records, updated, strict=True)
+        ]
+    return records[0], rows.replace(first_moments=records[1], second_moments=records[2])
+
+
+def dense_parameters(scene: Scene) -> dict[str, optax.Params]:
+    """All that is learned besides the Gaussians, by the names of `DENSE_RATES`."""
+    return {
+        "sky": scene.sky,
+        "camera_grids": scene.exposure.cameras,
+        "frame_grids": scene.exposure.frames,
+        "actors": scene.bodies.offsets,
+        "mounts": scene.calibration.mounts,
+        "wobbles": scene.calibration.frames,
+        "delays": scene.calibration.delays,
+        "stretches": scene.calibration.stretches,
+        "gains": [response.gains for response in scene.responses],
+        "return_logits": [response.return_logits for response in scene.responses],
+    }
+
+
+def with_dense_parameters(scene: Scene, p: dict[str, optax.Params]) -> Scene:
+    return scene.replace(
+        sky=p["sky"],
+        exposure=scene.exposure.replace(cameras=p["camera_grids"], frames=p["frame_grids"]),
+        bodies=scene.bodies.replace(offsets=p["actors"]),
+        calibration=scene.calibration.replace(
+            mounts=p["mounts"], frames=p["wobbles"], delays=p["delays"], stretches=p["stretches"]
+        ),
+        responses=tuple(
+            response.replace(gains=gains, return_logits=logits)
+            for response, gains, logits in zip(
+                scene.responses, p["gains"], p["return_logits"], strict=True
+            )
+        ),
+    )
+
+
+def dense_optimiser(config: Config, cameras: int, sensors: int) -> optax.GradientTransformation:
+    # The LiDARs' mounts and clocks define the scene's frame, so they stay as the log has them.
+    is_camera = np.arange(sensors) < cameras
+    fixed = {"mounts": is_camera[:, None], "delays": is_camera, "stretches": is_camera}
+    rates = {name: np.float32(rate * fixed.get(name, 1)) for name, rate in DENSE_RATES.items()}
+
+    def scale_by_rates(updates: dict[str, optax.Params], _: optax.Params | None) -> optax.Params:
+        return {n: jax.tree.map(lambda u, n=n: u * rates[n], part) for n, part in updates.items()}
+
+    warm_up = 1 + config.steps // 30
+    schedule = optax.warmup_cosine_decay_schedule(
+        0.0, _pace(config), warm_up, config.steps + warm_up, _pace(config) * DENSE_DECAY
+    )
+    return optax.chain(
+        optax.scale_by_adam(b2=0.99, eps=1e-12),
+        optax.stateless(scale_by_rates),
+        optax.scale_by_learning_rate(schedule),
+    )

@@ -1,0 +1,171 @@
+"""Where the first Gaussians go: on LiDAR returns, and in the parts of images that those miss."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import ndimage
+
+from simuli_jax.geometry.arrays import normalised
+from simuli_jax.logs.log import Frame, Image, Sweep
+from simuli_jax.scene.bodies import Bodies
+from simuli_jax.sensors.cameras import Camera
+from simuli_jax.training.clouds import Cloud, on_bodies
+from simuli_jax.training.data import TrainingData
+
+# Seeds in an image's gaps are this far apart, and no nearer to a return. In radians.
+GAP_SPACING = 0.012
+# A gap's range is tried at these multiples of that of the nearest return; the last is the sky.
+_GUESSES = np.array([1, 0.5, 0.7, 0.85, 1.2, 1.4, 2, 3, 6, 1e4])
+# By how much, in mean grey level, a guess must beat the first, and any must beat the sky.
+_STEREO_MARGIN = 0.004
+_STEREO_SECONDS = 0.6
+
+
+class Glimpse(NamedTuple):
+    """What one image adds."""
+
+    frame: Frame
+    cloud: Cloud
+    sky: Bool[np.ndarray, "height width"]
+
+
+def lidar_clouds(data: TrainingData, bodies: Bodies) -> Iterator[Cloud]:
+    for frame in data.sweeps:
+        sweep = data.sweep(frame)
+        hit = sweep.returned
+        ranges, count = sweep.ranges[hit], hit.sum()
+        cloud = Cloud(
+            points=sweep.points(frame.motion),
+            bodies=np.zeros(count, int),
+            features=np.c_[sweep.intensities[hit], np.tile([0.7, 0.3], (count, 1))],
+            ranges=ranges,
+            footprints=ranges * 2 * np.pi / sweep.ranges.shape[1],
+            normals=frame.motion.world_from_local.rotate(_normals(sweep)[hit]),
+        )
+        yield on_bodies(cloud, bodies, frame.time, sweep.rays.times[hit], with_road=False)
+
+
+def _normals(sweep: Sweep) -> Float[np.ndarray, "beams columns 3"]:
+    """From each return's neighbours in the range image, where they lie on one smooth surface."""
+    points = sweep.rays.directions * np.where(sweep.returned, sweep.ranges, np.nan)[..., None]
+
+    def tangent(axis: int, reach: int) -> Float[np.ndarray, "beams columns 3"]:
+        ahead = normalised(np.roll(points, -reach, axis) - points)
+        behind = normalised(points - np.roll(points, reach, axis))
+        return np.where((ahead * behind).sum(-1, keepdims=True) > 0.8, ahead + behind, np.nan)
+
+    return np.nan_to_num(normalised(np.cross(tangent(0, 1), tangent(1, 3))))
+
+
+def glimpses(data: TrainingData, bodies: Bodies) -> Iterator[Glimpse]:
+    """Pairs each image with the sweep nearest in time, which sees much the same surfaces."""
+    sweep_times = np.array([frame.time for frame in data.sweeps])
+    latest, points = None, np.zeros((0, 3))
+    for frame in sorted(data.images, key=lambda frame: frame.time):
+        nearest = data.sweeps[np.abs(sweep_times - frame.time).argmin()]
+        if nearest is not latest:
+            latest, points = nearest, data.sweep(nearest).points(nearest.motion)
+        yield _glimpse(data, bodies, frame, points)
+
+
+def _project(
+    camera: Camera, frame: Frame, points: Float[np.ndarray, "*n 3"]
+) -> tuple[Float[np.ndarray, "*n 2"], Bool[np.ndarray, "*n"]]:
+    pixels = camera.project(frame.motion.world_from_local.inverse().apply(points))
+    x, y = np.moveaxis(pixels, -1, 0)
+    return pixels, (x >= 0) & (y >= 0) & (x <= camera.shape[1] - 1) & (y <= camera.shape[0] - 1)
+
+
+def _glimpse(
+    data: TrainingData, bodies: Bodies, frame: Frame, points: Float[np.ndarray, "n 3"]
+) -> Glimpse:
+    camera, image = data.drive.cameras[frame.sensor], data.image(frame)
+    pose, pixel_angle = frame.motion.world_from_local, camera.pixel_angles.mean()
+    pixels, inside = _project(camera, frame, points)
+    points, (x, y) = points[inside], np.round(pixels[inside]).astype(int).T
+    ranges = np.linalg.norm(points - pose.position, axis=-1)
+    range_image = np.full(camera.shape, np.inf)
+    np.minimum.at(range_image, (y, x), ranges)
+
+    gap_x, gap_y, gap_points, sky = _fill_gaps(data, frame, range_image)
+    points, x, y = np.r_[points, gap_points], np.r_[x, gap_x], np.r_[y, gap_y]
+    ranges = np.linalg.norm(points - pose.position, axis=-1)
+    cloud = Cloud(
+        points=points,
+        bodies=np.zeros(len(x), int),
+        features=image.colours[y, x] / 255,
+        ranges=ranges,
+        footprints=ranges * pixel_angle,
+        normals=np.zeros_like(points),
+    )[image.valid[y, x]]
+    cloud = on_bodies(cloud, bodies, frame.time, np.zeros(len(cloud)), with_road=True)
+    return Glimpse(frame, cloud, sky & image.valid)
+
+
+def _fill_gaps(
+    data: TrainingData, frame: Frame, range_image: Float[np.ndarray, "height width"]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Columns, rows and world points of seeds where no return lies; and the sky's pixels."""
+    camera, pose = data.drive.cameras[frame.sensor], frame.motion.world_from_local
+    stride = max(2, round(GAP_SPACING / camera.pixel_angles.mean()))
+    empty = np.isinf(range_image)
+    if empty.all():  # a camera that shares no view with the LiDAR starts at a street's width
+        range_image = np.where(np.arange(empty.size).reshape(empty.shape), np.inf, 10.0)
+        empty = np.isinf(range_image)
+    gaps, (near_y, near_x) = ndimage.distance_transform_edt(empty, return_indices=True)
+    y, x = np.mgrid[stride // 2 : len(gaps) : stride, stride // 2 : gaps.shape[1] : stride]
+    y, x = y[gaps[y, x] > stride], x[gaps[y, x] > stride]
+
+    def directions(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return pose.rotate(camera.rays_at(np.stack([x, y], -1).astype(float)).directions)
+
+    own, beside = directions(x, y), directions(near_x[y, x], near_y[y, x])
+    ranges = range_image[near_y[y, x], near_x[y, x]]
+    # Below the returns the ground goes on level; above them a wall goes on upright.
+    below = own[:, 2] < np.minimum(beside[:, 2], -0.05)
+    level = beside[:, 2] / np.minimum(own[:, 2], -0.05)
+    upright = np.hypot(*beside.T[:2]) / np.maximum(np.hypot(*own.T[:2]), 0.1)
+    ranges *= np.where(below, np.clip(level, 0.1, 1), upright)
+
+    best = _best_guesses(data, frame, x, y, ranges)
+    is_sky = (best == len(_GUESSES) - 1) & (own[:, 2] > 0)
+    ranges *= _GUESSES[np.where(own[:, 2] > 0, best, 0)]
+    sky = np.zeros(gaps.shape, bool)
+    sky[y[is_sky], x[is_sky]] = True
+    points = pose.position + own * ranges[:, None]
+    return x[~is_sky], y[~is_sky], points[~is_sky], ndimage.maximum_filter(sky, stride)
+
+
+def _grey(image: Image) -> Float[np.ndarray, "height width"]:
+    return np.where(image.valid, image.colours.mean(-1, dtype=np.float32) / 255, np.nan)
+
+
+def _best_guesses(
+    data: TrainingData, frame: Frame, x: np.ndarray, y: np.ndarray, ranges: np.ndarray
+) -> np.ndarray:
+    """Compares a patch around each pixel with another image of the same camera, at each guess."""
+    camera, pose = data.drive.cameras[frame.sensor], frame.motion.world_from_local
+    others = [f for f in data.images if f.sensor == frame.sensor]
+    # An earlier image, if there is one: a forward camera has seen there all that it sees now.
+    other = min(others, key=lambda f: (f is frame, abs(frame.time - f.time - _STEREO_SECONDS)))
+    patch = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)])
+    pixels = np.clip(np.stack([x, y], -1)[:, None] + patch, 0, np.array(camera.shape[::-1]) - 1)
+    here = _grey(data.image(frame))[pixels[..., 1], pixels[..., 0]]
+    here -= here.mean(-1, keepdims=True)  # exposure changes
+    contrast = np.abs(here).mean(-1)
+    textured = contrast > _STEREO_MARGIN
+
+    arms = pose.rotate(camera.rays_at(pixels[textured].astype(float)).directions)
+    points = pose.position + arms * ranges[textured, None, None] * _GUESSES[:, None, None, None]
+    there, inside = _project(camera, other, points)
+    places = np.moveaxis(np.nan_to_num(there)[..., ::-1], -1, 0)
+    seen = np.where(inside, ndimage.map_coordinates(_grey(data.image(other)), places, order=1), np.nan)
+    costs = np.abs(seen - seen.mean(-1, keepdims=True) - here[textured]).mean(-1)
+    costs = np.where(np.isnan(costs), contrast[textured], costs)
+    costs[1:-1] += _STEREO_MARGIN
+    costs[-1] -= _STEREO_MARGIN / 2
+    best = np.full(len(x), len(_GUESSES) - 1)
+    best[textured] = costs.argmin(0)
+    return best

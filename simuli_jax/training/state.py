@@ -1,0 +1,53 @@
+"""All that a training step reads and writes. Its shapes never change during a run."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from flax import struct
+from jaxtyping import Bool, Float, Int
+
+from simuli_jax.geometry.arrays import AnyArray
+from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.scene.scene import Scene
+
+
+class RowState(struct.PyTreeNode):
+    """What training keeps beside each row of a set of Gaussians."""
+
+    first_moments: Gaussians  # without `bodies`
+    second_moments: Gaussians
+    ranges: Float[AnyArray, " rows"]  # from which it was first seen; its steps grow with that
+    errors: Float[AnyArray, " rows"]  # its share of the error since the last relocation
+    last_seen: Int[AnyArray, " rows"]  # a step
+
+    @classmethod
+    def fresh(cls, gaussians: Gaussians, ranges: Float[np.ndarray, " rows"]) -> "RowState":
+        first, second = (jax.tree.map(np.zeros_like, gaussians.replace(bodies=None)) for _ in "12")
+        return cls(first, second, ranges, np.zeros_like(ranges), np.zeros(len(ranges), np.int32))
+
+
+class Anchors(struct.PyTreeNode):
+    """For each camera Gaussian."""
+
+    neighbours: Int[AnyArray, "rows neighbours"]  # LiDAR rows, or -1
+    nearest: Int[AnyArray, " rows"]  # the nearest of those, or -1
+    targets: Float[AnyArray, "rows 3"]  # where that one is
+
+    @classmethod
+    def none(cls, rows: int, neighbours: int) -> "Anchors":
+        unset = np.full((rows, neighbours), -1, np.int32)
+        return cls(unset, unset[:, 0].copy(), np.zeros((rows, 3), np.float32))
+
+    @property
+    def held(self) -> Bool[AnyArray, " rows"]:
+        return self.nearest >= 0
+
+
+class TrainState(struct.PyTreeNode):
+    step: Int[AnyArray, ""]
+    scene: Scene
+    camera_rows: RowState
+    lidar_rows: RowState
+    anchors: Anchors
+    optimiser: Any  # optax's state, for all but the Gaussians

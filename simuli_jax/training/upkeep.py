@@ -1,0 +1,102 @@
+"""What happens between steps: relocation, the order of rows, and the search for anchors."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.training import anchoring, optimiser
+from simuli_jax.training.config import Config
+from simuli_jax.training.data import TrainingData
+from simuli_jax.training.initialise import initial_scene
+from simuli_jax.training.relocation import relocate
+from simuli_jax.training.state import Anchors, RowState, TrainState
+from simuli_jax.training.step import dense_optimiser
+
+# Shares of the run.
+RELOCATION_START, RELOCATION_END = 1 / 60, 5 / 6
+# A row dies when this many passes over the frames have not seen it.
+_PATIENCE_EPOCHS = 3
+_SORT_CELL = 0.25
+
+
+def initial_state(data: TrainingData, config: Config) -> TrainState:
+    scene, (camera_ranges, lidar_ranges) = initial_scene(data, config)
+    return TrainState(
+        step=np.int32(0),
+        scene=scene,
+        camera_rows=RowState.fresh(scene.camera_gaussians, camera_ranges),
+        lidar_rows=RowState.fresh(scene.lidar_gaussians, lidar_ranges),
+        anchors=Anchors.none(scene.camera_gaussians.capacity, config.anchor_neighbours),
+        optimiser=jax.jit(dense_optimiser(scene, config).init)(optimiser.dense_parameters(scene)),
+    )
+
+
+def _relocates(step: int, config: Config) -> bool:
+    in_season = RELOCATION_START * config.steps < step < RELOCATION_END * config.steps
+    return in_season and step % config.relocate_every == 0
+
+
+def is_due(step: int, config: Config) -> bool:
+    return step % config.relocate_every == 0 or step % config.anchor_every == 0
+
+
+def upkeep(state: TrainState, config: Config, frames: int) -> TrainState:
+    """Call it before each step that `is_due`. `frames` is the length of the longest pass."""
+    step = int(state.step)
+    stale = np.zeros(state.scene.camera_gaussians.capacity, bool)
+    if _relocates(step, config):
+        state, moved = _relocate(state, config.seed, _PATIENCE_EPOCHS * frames)
+        stale = np.asarray(moved)
+    if step % config.anchor_every == 0:
+        sets = (state.scene.camera_gaussians, state.scene.lidar_gaussians)
+        state, stale = _reorder(state, *map(_spatial_order, sets)), np.ones_like(stale)
+    if config.anchor_weight == 0:
+        return state
+    camera, lidar = state.scene.camera_gaussians, state.scene.lidar_gaussians
+    neighbours = state.anchors.neighbours
+    if stale.any():
+        neighbours = anchoring.search(camera, lidar, state.anchors, stale)
+    return state.replace(anchors=_nearest(camera, lidar, neighbours))
+
+
+_nearest = jax.jit(anchoring.nearest)
+
+
+def _with_sets(state: TrainState, camera: Any, lidar: Any) -> TrainState:
+    """Each of those is a set's Gaussians and its row state."""
+    scene = state.scene.replace(camera_gaussians=camera[0], lidar_gaussians=lidar[0])
+    return state.replace(scene=scene, camera_rows=camera[1], lidar_rows=lidar[1])
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2), donate_argnums=0)
+def _relocate(state: TrainState, seed: int, patience: int) -> tuple[TrainState, Array]:
+    scene, keys = state.scene, jax.random.split(jax.random.fold_in(jax.random.key(seed), state.step))
+    shared = (scene.bodies, state.step, patience)
+    camera = relocate(scene.camera_gaussians, state.camera_rows, *shared, keys[0])
+    lidar = relocate(scene.lidar_gaussians, state.lidar_rows, *shared, keys[1])
+    lost_anchor = state.anchors.held & lidar[2][state.anchors.nearest]
+    return _with_sets(state, camera, lidar), camera[2] | lost_anchor
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _reorder(state: TrainState, camera_order: Array, lidar_order: Array) -> TrainState:
+    camera = (state.scene.camera_gaussians, state.camera_rows)
+    lidar = (state.scene.lidar_gaussians, state.lidar_rows)
+    return _with_sets(
+        state,
+        jax.tree.map(lambda array: array[camera_order], camera),
+        jax.tree.map(lambda array: array[lidar_order], lidar),
+    )
+
+
+def _spatial_order(gaussians: Gaussians) -> Int[np.ndarray, " rows"]:
+    """By body and then along a Morton curve, so that what a frame sees lies together in memory."""
+    means, bodies = jax.device_get((gaussians.means, gaussians.bodies))
+    cells = np.clip(np.nan_to_num(means) / _SORT_CELL + 2**14, 0, 2**15 - 1).astype(np.int64)
+    spread = sum((np.arange(2**15) >> bit & 1) << 3 * bit for bit in range(15))
+    code = np.asarray(spread)[cells] @ [4, 2, 1]
+    return np.lexsort((code, bodies.astype(np.uint32))).astype(np.int32)
