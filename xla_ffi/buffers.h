@@ -15,9 +15,16 @@ namespace ffi = xla::ffi;
 struct Size {
   int64_t known = 0;
   int32_t* variable = nullptr;
+  bool is_rest = false;
 
   Size(int64_t value) : known(value) {}
   Size(int32_t* to_fill) : variable(to_fill) {}
+
+  // All the axes that remain, taken as one. Reshaping in XLA would copy a buffer updated in place.
+  static Size rest(Size size) {
+    size.is_rest = true;
+    return size;
+  }
 };
 
 class Buffers {
@@ -67,13 +74,16 @@ class Buffers {
     require(buffer.element_type() == (kFloat ? ffi::F32 : ffi::S32), name,
             kFloat ? "must be float32" : "must be int32");
     const auto dimensions = buffer.dimensions();
-    require(dimensions.size() == shape.size(), name, "has the wrong number of axes");
+    const bool open_ended = std::prev(shape.end())->is_rest;
+    require(open_ended ? dimensions.size() + 1 >= shape.size() : dimensions.size() == shape.size(),
+            name, "has the wrong number of axes");
     // The kernels index with 32 bits, and round counts up to whole chunks.
     constexpr int64_t kLimit = INT32_MAX - (1 << 20);
     require(int64_t(buffer.element_count()) <= kLimit, name, "has 2^31 elements or more");
     size_t axis = 0;
     for (const Size& size : shape) {
-      const int64_t found = dimensions[axis++];
+      int64_t found = size.is_rest ? 1 : dimensions[axis++];
+      while (size.is_rest && axis < dimensions.size()) found *= dimensions[axis++];
       require(found <= kLimit, name, "has an axis of 2^31 or more");
       if (size.variable) {
         *size.variable = int32_t(found);

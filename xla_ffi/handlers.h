@@ -7,6 +7,7 @@
 #include "core/adam.h"
 #include "core/frame.h"
 #include "core/grid.h"
+#include "core/penalties.h"
 #include "core/sky.h"
 #include "core/ssim.h"
 
@@ -82,7 +83,8 @@ template <class Device>
 struct Operations {
   static void composite(Device& device, Buffers& b) {
     const Frame frame = read_frame(b);
-    device.composite(frame, read_results<float>(b, &Buffers::out, frame.ray_count));
+    const auto results = read_results<float>(b, &Buffers::out, frame.ray_count);
+    device.composite(frame, results, b.has_more_results() ? b.out("ticket", {2}) : nullptr);
   }
 
   static void composite_backward(Device& device, Buffers& b) {
@@ -90,6 +92,7 @@ struct Operations {
     Backward backward = {};
     backward.results = read_results<const float>(b, &Buffers::in<float>, f.ray_count);
     backward.cotangents = read_results<const float>(b, &Buffers::in<float>, f.ray_count);
+    backward.ticket = b.in("ticket", {2});
     backward.gaussians = {b.out("means", {f.count, 3}),
                           b.out("rotations", {f.count, 4}),
                           b.out("log_scales", {f.count, 3}),
@@ -147,14 +150,29 @@ struct Operations {
     device.ssim(op);
   }
 
+  static void add_penalties(Device& device, Buffers& b) {
+    int32_t rows;
+    AddPenalties op;
+    op.seen = b.in("seen", {&rows});
+    op.d_means = b.in_place("gradients of means", {rows, 3});
+    op.d_log_scales = b.in_place("gradients of log_scales", {rows, 3});
+    op.d_opacity_logits = b.in_place("gradients of opacity_logits", {rows});
+    op.means = b.in("means", {rows, 3});
+    op.log_scales = b.in("log_scales", {rows, 3});
+    op.opacity_logits = b.in("opacity_logits", {rows});
+    op.anchors = b.in("anchors", {rows, 3});
+    op.weights = b.in_record<PenaltyWeights>("weights");
+    device.add_penalties(op, rows);
+  }
+
   static void adam_rows(Device& device, Buffers& b) {
     int32_t rows;
     AdamRows op;
-    op.gradients = b.in("gradients", {&rows, &op.width});
+    op.gradients = b.in("gradients", {&rows, Size::rest(&op.width)});
     Buffers::require(op.width <= 4096, "gradients", "has rows of more than 4096");
-    op.values = b.in_place("values", {rows, op.width});
-    op.first = b.in_place("first moments", {rows, op.width});
-    op.second = b.in_place("second moments", {rows, op.width});
+    op.values = b.in_place("values", {rows, Size::rest(op.width)});
+    op.first = b.in_place("first moments", {rows, Size::rest(op.width)});
+    op.second = b.in_place("second moments", {rows, Size::rest(op.width)});
     op.row_rates = b.in("row_rates", {rows});
     op.column_rates = b.in("column_rates", {op.width});
     device.adam_rows(op, rows);
@@ -188,6 +206,7 @@ void for_each_handler(Add add) {
   add("slice_grid", &Binding::template handler<All::slice_grid>);
   add("slice_grid_backward", &Binding::template handler<All::slice_grid_backward>);
   add("ssim", &Binding::template handler<All::ssim>);
+  add("add_penalties", &Binding::template handler<All::add_penalties>);
   add("adam_rows", &Binding::template handler<All::adam_rows>);
 }
 

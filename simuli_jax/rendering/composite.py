@@ -50,29 +50,32 @@ def _frame(
     return arrays, body_of, rays, jnp.concatenate([spin, constants]), tiling
 
 
+def _result_shapes(rays: Rays) -> list[tuple[int, ...]]:
+    return [(rays.times.size, 3), *[(rays.times.size,)] * 4]
+
+
 @jax.custom_vjp
 def _composite(*inputs: Any) -> Sums:
-    count = inputs[2].times.size
-    return Sums(*backend.call("composite", [(count, 3), *[(count,)] * 4], _frame(*inputs)))
+    return Sums(*backend.call("composite", _result_shapes(inputs[2]), _frame(*inputs)))
 
 
 def _forward(*primals: Any) -> tuple[Sums, Any]:
     inputs = custom_vjp_primal_tree_values(primals)
-    sums = _composite(*inputs)
+    *arrays, ticket = backend.call("composite", [*_result_shapes(inputs[2]), (2,)], _frame(*inputs))
     # The rays' gradients cost extra, so note whether anything needs them. None is static.
     rays_vary = any(leaf.perturbed for leaf in jax.tree.leaves(primals[2:4]))
-    return sums, (inputs, sums, () if rays_vary else None)
+    return Sums(*arrays), (inputs, Sums(*arrays), ticket, () if rays_vary else None)
 
 
 def _backward(saved: Any, cotangents: Sums) -> tuple[Any, ...]:
-    inputs, sums, rays_vary = saved
+    inputs, sums, ticket, rays_vary = saved
     arrays, _, rays, spin, _, _ = inputs
     cotangents = jax.tree.map(
         lambda c: jnp.zeros(c.shape, c.dtype) if isinstance(c, SymbolicZero) else c, cotangents
     )
     wanted = jax.tree.leaves(arrays if rays_vary is None else (arrays, rays))
     gradients = backend.call(
-        "composite_backward", [w.shape for w in wanted], _frame(*inputs), sums, cotangents
+        "composite_backward", [w.shape for w in wanted], _frame(*inputs), sums, cotangents, ticket
     )
     d_rays = d_spin = None
     if rays_vary is not None:

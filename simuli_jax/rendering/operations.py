@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.ndimage import minimum_filter
 
 from simuli_jax.rendering import backend, reference
+from simuli_jax.scene.gaussians import Gaussians
 
 SSIM_WINDOW = 11
 
@@ -98,10 +99,10 @@ _weighted_ssim.defvjp(_ssim_and_gradient, lambda gradient, scale: (scale * gradi
 
 
 def adam_rows(
-    gradients: Float[Array, "rows width"],
-    values: Float[Array, "rows width"],
-    first: Float[Array, "rows width"],
-    second: Float[Array, "rows width"],
+    gradients: Float[Array, "rows *width"],
+    values: Float[Array, "rows *width"],
+    first: Float[Array, "rows *width"],
+    second: Float[Array, "rows *width"],
     row_rates: Float[Array, " rows"],
     column_rates: Float[Array, " width"],
 ) -> tuple[Array, ...]:
@@ -109,3 +110,19 @@ def adam_rows(
     arguments = (gradients, values, first, second, row_rates, column_rates)
     shapes = [values.shape] * 3
     return tuple(backend.call("adam_rows", shapes, arguments, aliases={1: 0, 2: 1, 3: 2}))
+
+
+def add_penalties(
+    gradients: Gaussians,
+    gaussians: Gaussians,
+    anchors: Float[Array, "rows 3"],
+    seen: Bool[Array, " rows"],
+    weights: Float[Array, "4"],
+) -> Gaussians:
+    """The gradients with those of the penalties added, in place under jit."""
+    names = ("means", "log_scales", "opacity_logits")
+    arrays = [getattr(record, name) for record in (gradients, gaussians) for name in names]
+    arguments = (seen.astype(jnp.float32), arrays, anchors, weights)
+    shapes = [array.shape for array in arrays[:3]]
+    sums = backend.call("add_penalties", shapes, arguments, aliases={1: 0, 2: 1, 3: 2})
+    return gradients.replace(**dict(zip(names, sums, strict=True)))

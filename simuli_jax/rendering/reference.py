@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax.scipy.ndimage import map_coordinates
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from simuli_jax.geometry import harmonics, rotations
 from simuli_jax.geometry.arrays import normalised
@@ -122,16 +122,36 @@ def ssim_map(
 
 
 def adam_rows(
-    gradients: Float[Array, "rows width"],
-    values: Float[Array, "rows width"],
-    first: Float[Array, "rows width"],
-    second: Float[Array, "rows width"],
+    gradients: Float[Array, "rows *width"],
+    values: Float[Array, "rows *width"],
+    first: Float[Array, "rows *width"],
+    second: Float[Array, "rows *width"],
     row_rates: Float[Array, " rows"],
     column_rates: Float[Array, " width"],
 ) -> tuple[Array, Array, Array]:
     """Adam with decays of 0.9 and 0.99, for which the two bias corrections nearly cancel."""
-    seen = row_rates[:, None] > 0
-    first = jnp.where(seen, 0.9 * first + 0.1 * gradients, first)
-    second = jnp.where(seen, 0.99 * second + 0.01 * gradients**2, second)
-    step = row_rates[:, None] * column_rates * first / (jnp.sqrt(second) + 1e-15)
-    return jnp.where(seen, values - step, values), first, second
+    row_rates = row_rates.reshape(-1, *[1] * (values.ndim - 1))
+    first = jnp.where(row_rates > 0, 0.9 * first + 0.1 * gradients, first)
+    second = jnp.where(row_rates > 0, 0.99 * second + 0.01 * gradients**2, second)
+    rates = row_rates * column_rates.reshape(values.shape[1:])
+    return values - rates * first / (jnp.sqrt(second) + 1e-15), first, second
+
+
+def add_penalties(
+    gradients: Gaussians,
+    gaussians: Gaussians,
+    anchors: Float[Array, "rows 3"],
+    seen: Bool[Array, " rows"],
+    weights: Float[Array, "4"],
+) -> Gaussians:
+    """The weights are those of scale, opacity, entropy and anchoring. NaN stands for no anchor."""
+
+    def penalty(g: Gaussians) -> Float[Array, ""]:
+        opacities = jax.nn.sigmoid(g.opacity_logits)
+        entropies = jax.nn.softplus(g.opacity_logits) - g.opacity_logits * opacities
+        distances = jnp.sqrt(jnp.sum((g.means - jnp.nan_to_num(anchors)) ** 2, axis=-1) + 1e-8)
+        distances *= jnp.isfinite(anchors).all(-1)
+        terms = jnp.stack([jnp.exp(g.log_scales).mean(-1), opacities, entropies, distances], -1)
+        return jnp.sum(seen[:, None] * terms * weights)
+
+    return jax.tree.map(jnp.add, gradients, jax.grad(penalty)(gaussians.replace(bodies=None)))

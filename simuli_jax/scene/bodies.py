@@ -52,15 +52,16 @@ class Bodies(struct.PyTreeNode):
         )
         return single_precision(bodies)
 
-    def world_from_bodies(self, time: Float[AnyArray, ""]) -> Pose:
-        rows = _spline(self.knots, (time - self.start) / KNOT_SECONDS)
-        offsets = _spline(self.offsets, (time - self.start) / OFFSET_KNOT_SECONDS)
-        is_actor = (np.arange(len(rows)) > 0)[:, None]
-        return Pose(normalised(rows[:, :4]), rows[:, 4:]) @ Pose.from_offset(offsets * is_actor)
+    def world_from_bodies(self, times: Float[AnyArray, " times"]) -> Pose:
+        """With axes for the bodies and then the times."""
+        rows = _spline(self.knots, (times - self.start) / KNOT_SECONDS)
+        offsets = _spline(self.offsets, (times - self.start) / OFFSET_KNOT_SECONDS)
+        is_actor = (np.arange(len(rows)) > 0)[:, None, None]
+        return Pose(normalised(rows[..., :4]), rows[..., 4:]) @ Pose.from_offset(offsets * is_actor)
 
     def motions(self, time: Float[AnyArray, ""]) -> Motion:
-        poses = [self.world_from_bodies(time + k * _RATE_SECONDS / 2) for k in (-1, 0, 1)]
-        return Motion.between(poses[0], poses[1], poses[2], _RATE_SECONDS)
+        poses = self.world_from_bodies(time + np.float32([-0.5, 0, 0.5]) * _RATE_SECONDS)
+        return Motion.between(poses[:, 0], poses[:, 1], poses[:, 2], _RATE_SECONDS)
 
     def present(self, time: Float[AnyArray, ""]) -> Bool[AnyArray, " bodies"]:
         return (self.lifetimes[:, 0] <= time) & (time <= self.lifetimes[:, 1])
@@ -71,15 +72,15 @@ class Bodies(struct.PyTreeNode):
 
 
 def _spline(
-    knots: Float[AnyArray, "bodies knots values"], place: Float[AnyArray, ""]
-) -> Float[AnyArray, "bodies values"]:
+    knots: Float[AnyArray, "bodies knots values"], place: Float[AnyArray, " times"]
+) -> Float[AnyArray, "bodies times values"]:
     xp, last = namespace(knots, place), knots.shape[1] - 1
     place = xp.clip(place, 0, last)
     f = place - xp.floor(place)
     g = 1 - f
-    weights = xp.stack([g**3, 4 - 6 * f * f + 3 * f**3, 4 - 6 * g * g + 3 * g**3, f**3]) / 6
-    four = knots[:, xp.clip(xp.floor(place).astype("int32") + xp.arange(-1, 3), 0, last)]
-    return (four * weights[:, None]).sum(1)
+    weights = xp.stack([g**3, 4 - 6 * f * f + 3 * f**3, 4 - 6 * g * g + 3 * g**3, f**3], -1) / 6
+    four = knots[:, xp.clip(xp.floor(place).astype("int32")[:, None] + xp.arange(-1, 3), 0, last)]
+    return (four * weights[..., None]).sum(2)
 
 
 def _smoothed(path: Trajectory, start: float, count: int) -> Float[np.ndarray, "knots 7"]:

@@ -48,4 +48,4 @@ def nearest(
 
     unset = jnp.full(camera.capacity, REACH**2, jnp.float32), jnp.full(camera.capacity, -1, "int32")
     (_, rows), _ = jax.lax.scan(nearer, unset, neighbours.T)
-    return Anchors(neighbours, rows, lidar.means[rows])
+    return Anchors(neighbours, rows, jnp.where(rows[:, None] >= 0, lidar.means[rows], jnp.nan))

@@ -19,6 +19,7 @@ class Config:
     max_pixels: int = _setting(0, "Downscale images by a whole number to fit this; 0 for never.")
     max_gaussians: int = _setting(4_000_000, "Cap on both sets of Gaussians together.", 1024)
     lidar_share: float = _setting(0.25, "The LiDAR set's share of that cap.", 0.01, 0.99)
+    sweep_every: int = _setting(1, "Train on a sweep in one step of every so many.", 1)
     harmonics_degree: int = _setting(3, "Degree of the spherical harmonics.", 0, 3)
     sky_size: int = _setting(2048, "Side of the environment map, in texels.", 2)
     grid_size: int = _setting(16, "Side of each bilateral grid; it has half as many levels.", 4)

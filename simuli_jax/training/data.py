@@ -17,6 +17,7 @@ from simuli_jax.logs.log import Frame, Image, Log, Sweep
 from simuli_jax.rendering.frames import Shot
 from simuli_jax.rendering.operations import SSIM_WINDOW, whole_windows
 from simuli_jax.rendering.shots import Shots
+from simuli_jax.training.config import Config
 
 # Frames beyond this are decoded again each time, so a longer log needs no more memory.
 CACHE_BYTES = 2 << 30
@@ -40,11 +41,11 @@ class SweepExample(struct.PyTreeNode):
 
 class Batch(struct.PyTreeNode):
     image: ImageExample
-    sweep: SweepExample
+    sweep: SweepExample | None
 
 
 class TrainingData:
-    def __init__(self, log: Log, seed: int) -> None:
+    def __init__(self, log: Log, config: Config) -> None:
         self.drive, self.tracks = log.drive, log.tracks
         self.images = log.drive.select(log.drive.cameras, "train")
         self.sweeps = log.drive.select(log.drive.lidars, "train")
@@ -55,7 +56,7 @@ class TrainingData:
             if min(camera.shape) < SSIM_WINDOW:
                 raise SimuliError(f"{name}: images under {SSIM_WINDOW} pixels a side cannot train")
         self.shots = Shots(log.drive)
-        self._log, self._seed = log, seed
+        self._log, self._config = log, config
         self._cache: dict[Frame, Any] = {}
         self._room, self._lock = CACHE_BYTES, threading.Lock()
 
@@ -91,11 +92,12 @@ class TrainingData:
     def _draw(self, frames: Sequence[Frame], step: int) -> Any:
         """Every frame once in a shuffled order, then again. It depends on the step alone."""
         epoch, place = divmod(step, len(frames))
-        order = np.random.default_rng([self._seed, epoch, len(frames)]).permutation(len(frames))
+        order = np.random.default_rng([self._config.seed, epoch, len(frames)]).permutation(len(frames))
         return self.example(frames[order[place]])
 
     def batch(self, step: int) -> Batch:
-        return Batch(self._draw(self.images, step), self._draw(self.sweeps, step))
+        turn, wait = divmod(step, self._config.sweep_every)
+        return Batch(self._draw(self.images, step), None if wait else self._draw(self.sweeps, turn))
 
     def batches(self, steps: range) -> Iterator[Batch]:
         """Decoded and sent to the device ahead of their step."""

@@ -1,11 +1,10 @@
 """The paper's losses, and the priors on what we learn beyond it."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from simuli_jax.rendering.frames import SimulatedImage, SimulatedSweep
-from simuli_jax.rendering.operations import mean_ssim
+from simuli_jax.rendering.operations import add_penalties, mean_ssim
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training.config import Config
@@ -14,7 +13,7 @@ from simuli_jax.training.state import Anchors
 
 Terms = dict[str, Float[Array, ""]]
 
-_SKY_SMOOTHNESS = 0.01
+SKY_SMOOTHNESS = 0.01
 _GRID_SMOOTHNESS = 0.1
 _FRAME_GRID_PRIOR = 0.1
 _ACTOR_SMOOTHNESS = 1e-3
@@ -38,9 +37,11 @@ def image_terms(
 ) -> tuple[Terms, Float[Array, "height width"]]:
     """Also gives each pixel's error."""
     target = example.colours / jnp.float32(255)
-    errors = jnp.abs(image.colours - target).mean(-1)
+    # XLA sums over a last axis of three many times more slowly than it adds three slices.
+    misses = jnp.abs(image.colours - target)
+    errors = (misses[..., 0] + misses[..., 1] + misses[..., 2]) / 3
     terms = {
-        "photo": config.photo_weight * _mean(errors, example.valid),
+        "photo": config.photo_weight * _mean(misses, jnp.broadcast_to(example.valid[..., None], target.shape)),
         "ssim": config.ssim_weight * (1 - mean_ssim(image.colours, target, example.windows)),
     }
     return terms, errors
@@ -66,27 +67,37 @@ def sweep_terms(
     return terms, errors + 0.1 * jnp.maximum(surprise, 0)
 
 
-def _sparsity(gaussians: Gaussians, config: Config) -> Float[Array, ""]:
-    sizes, opacities = jnp.exp(gaussians.log_scales), jax.nn.sigmoid(gaussians.opacity_logits)
-    penalty = config.scale_weight * sizes.mean(-1) + config.opacity_weight * opacities
-    return _mean(penalty, gaussians.live)
-
-
-def gaussian_terms(scene: Scene, anchors: Anchors, config: Config) -> Terms:
-    camera, lidar = scene.camera_gaussians, scene.lidar_gaussians
-    logits = lidar.opacity_logits
-    entropy = jax.nn.softplus(logits) - logits * jax.nn.sigmoid(logits)
-    distances = jnp.where(anchors.held, _norm(camera.means - anchors.targets), 0)
-    return {
-        "anchor": config.anchor_weight * _mean(distances, camera.live),
-        "sparsity": _sparsity(camera, config) + _sparsity(lidar, config),
-        "entropy": config.entropy_weight * _mean(entropy, lidar.live),
-    }
+def penalised(
+    gradients: Gaussians,
+    gaussians: Gaussians,
+    anchors: Anchors | None,
+    seen: Bool[Array, " rows"],
+    config: Config,
+) -> Gaussians:
+    """Adds the penalties, each a mean over the live rows. Only the camera set has anchors."""
+    entropy, anchor = (0, config.anchor_weight) if anchors else (config.entropy_weight, 0)
+    weights = jnp.array([config.scale_weight, config.opacity_weight, entropy, anchor], jnp.float32)
+    targets = anchors.targets if anchors else gaussians.means
+    return add_penalties(gradients, gaussians, targets, seen, weights / (gaussians.live.sum() + 1))
 
 
 def _variation(values: Array, axes: int) -> Float[Array, ""]:
-    """Over the first so many axes."""
+    """The mean squared difference of neighbours, summed over the first so many axes."""
     return jnp.stack([jnp.mean(jnp.diff(values, axis=axis) ** 2) for axis in range(axes)]).sum()
+
+
+def sky_smoothing(sky: Float[Array, "size size 3"], config: Config) -> Float[Array, "size size 3"]:
+    """The gradient of the sky's `_variation`, written out: one fused pass in place of six."""
+    size = len(sky)
+    rows = sky.reshape(size, -1)
+    beside = [
+        jnp.concatenate([rows[:1], rows[:-1]]),
+        jnp.concatenate([rows[1:], rows[-1:]]),
+        jnp.concatenate([rows[:, :3], rows[:, :-3]], axis=1),
+        jnp.concatenate([rows[:, 3:], rows[:, -3:]], axis=1),
+    ]
+    weight = 2 * config.smoothness_weight * SKY_SMOOTHNESS / (3 * size * (size - 1))
+    return (weight * (4 * rows - sum(beside))).reshape(sky.shape)
 
 
 def prior_terms(scene: Scene, example: ImageExample, config: Config) -> Terms:
@@ -94,7 +105,7 @@ def prior_terms(scene: Scene, example: ImageExample, config: Config) -> Terms:
     assert shot.sensor is not None
     grid = scene.exposure.departure(calibration, shot.sensor, shot.time)
     own_part = grid - scene.exposure.cameras[shot.sensor]
-    smoothness = _SKY_SMOOTHNESS * _variation(scene.sky, 2) + _GRID_SMOOTHNESS * _variation(grid, 3)
+    smoothness = _GRID_SMOOTHNESS * _variation(grid, 3)
     smoothness += _variation(own_part, 3) + _FRAME_GRID_PRIOR * jnp.mean(own_part**2)
     wobble = jnp.sum((calibration.frames * jnp.repeat(jnp.array([_LEVER, 1]), 3)) ** 2, axis=-1)
     return {

@@ -25,8 +25,10 @@ class RowRates:
     harmonics: float  # above degree zero
 
 
-CAMERA_RATES = RowRates(2e-4, 3e-3, 1e-2, 5e-2, 1e-2, 1e-3)
-LIDAR_RATES = RowRates(5e-5, 1e-3, 5e-3, 5e-2, 5e-3, 5e-4)
+ROW_RATES = {
+    "camera": RowRates(3e-4, 5e-3, 2e-2, 5e-2, 1.5e-2, 2e-3),
+    "lidar": RowRates(5e-5, 2e-3, 1e-2, 5e-2, 5e-3, 5e-4),
+}
 # The share of each rate that is left at the last step.
 MEANS_DECAY, ROW_DECAY, DENSE_DECAY = 0.02, 0.2, 0.03
 # The rates are set for a run of this many steps; longer runs take smaller ones.
@@ -75,11 +77,10 @@ def update_rows(
     records = [gaussians, rows.first_moments, rows.second_moments]
     for name, columns in column_rates.items():
         row_rates = seen * (jnp.maximum(rows.ranges, _MIN_RANGE) if name == "means" else 1.0)
-        tables = [getattr(r, name).reshape(len(seen), -1) for r in (gradients, *records)]
+        tables = [getattr(r, name) for r in (gradients, *records)]
         updated = adam_rows(*tables, row_rates.astype(jnp.float32), columns.astype(jnp.float32))
-        shape = getattr(gaussians, name).shape
         records = [
-            record.replace(**{name: table.reshape(shape)})
+            record.replace(**{name: table})
             for record, table in zip(records, updated, strict=True)
         ]
     return records[0], rows.replace(first_moments=records[1], second_moments=records[2])

@@ -2,9 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from scipy.special import comb
 
 from simuli_jax.geometry import rotations
 from simuli_jax.geometry.arrays import normalised
@@ -18,20 +16,22 @@ MAX_MOVED = 0.1  # of the capacity, at one time
 MAX_SHARERS = 16
 # How far outside its box an actor's Gaussian may stray, in metres. Shadows need some room.
 BOX_MARGIN = 1.0
-# Copies are scattered by this many of their own deviations; identical ones would move as one.
-SPREAD = 0.5
+# MCMC stacks n fainter copies in one place. Ours also shrink by n to the power of minus half this,
+# and scatter to cover the same ground, which sharpens sooner and leaves less to draw.
+SPLIT = 0.7
 # The random walk of nearly transparent Gaussians, in deviations between two relocations.
 NOISE = 0.5
 
 
 def shared_among(
-    opacities: Float[Array, " n"], sharers: Int[Array, " n"]
+    opacities: Float[Array, " n"], sharers: Float[Array, " n"]
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The opacity, and the factor on the scales, at which so many copies look like the one."""
     each = -jnp.expm1(jnp.log1p(-jnp.minimum(opacities, 0.999)) / sharers)
-    k = np.arange(1, MAX_SHARERS + 1)
-    coefficients = comb(np.arange(MAX_SHARERS + 1)[:, None], k) * (-1.0) ** (k - 1) / np.sqrt(k)
-    integral = jnp.sum(jnp.asarray(coefficients, jnp.float32)[sharers] * each[:, None] ** k, -1)
+    k = jnp.arange(1, 2 * MAX_SHARERS, dtype=jnp.float32)
+    # The paper's double sum is the binomial series of 1 - (1 - each)^sharers, term k over √k.
+    terms = -jnp.cumprod((k - 1 - sharers[:, None]) / k * each[:, None], axis=-1)
+    integral = jnp.sum(terms / jnp.sqrt(k), axis=-1)
     return each, opacities / integral
 
 
@@ -67,19 +67,22 @@ def relocate(
     sources = jnp.minimum(jnp.searchsorted(cumulative, draws * cumulative[-1]), capacity - 1)
     used = (jnp.arange(slots) < count) & kept[sources] & (rows.errors[sources] > 0)
     # Draws are in order, so this drops those past a source's limit.
-    used &= jnp.arange(slots) - jnp.searchsorted(sources, sources) < MAX_SHARERS - 1
-    sharers = jnp.ones(capacity, jnp.int32).at[sources].add(used.astype(jnp.int32))[sources]
+    rank = jnp.arange(slots) - jnp.searchsorted(sources, sources)
+    used &= rank < MAX_SHARERS - 1
+    sharers = jnp.ones(capacity, jnp.float32).at[sources].add(used.astype(jnp.float32))[sources]
     targets = jnp.where(used, jnp.flatnonzero(~kept, size=slots), capacity)
-    originals = jnp.where(used, sources, capacity)
+    originals = jnp.where(used & (rank == 0), sources, capacity)
 
     copies = jax.tree.map(lambda array: array[sources], g)
-    each, factor = shared_among(opacities[sources], sharers)
+    area = sharers**-SPLIT
+    shifts = jnp.sqrt(1 - area)[:, None] * _scatter(copies, spread_key)
+    each, factor = shared_among(opacities[sources], sharers * area)
     each = jnp.maximum(each, 1.01 * MIN_OPACITY)
     copies = copies.replace(
         opacity_logits=jnp.log(each / (1 - each)),
-        log_scales=copies.log_scales + jnp.log(factor)[:, None],
+        log_scales=copies.log_scales + jnp.log(factor * jnp.sqrt(area))[:, None],
     )
-    scattered = copies.replace(means=copies.means + SPREAD * _scatter(copies, spread_key))
+    stayed, left = (copies.replace(means=copies.means + side * shifts) for side in (-1, 1))
     faint = jax.nn.sigmoid(100 * (MIN_OPACITY - opacities))
     g = g.replace(
         means=g.means + NOISE * faint[:, None] * _scatter(g, noise_key),
@@ -97,4 +100,4 @@ def relocate(
         last_seen=put(rows.last_seen, step, step),
     )
     moved = (gaussians.live & ~kept).at[targets].set(True, mode="drop")
-    return jax.tree.map(put, g, copies, scattered), rows, moved
+    return jax.tree.map(put, g, stayed, left), rows, moved

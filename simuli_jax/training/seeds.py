@@ -20,7 +20,8 @@ GAP_SPACING = 0.012
 _GUESSES = np.array([1, 0.5, 0.7, 0.85, 1.2, 1.4, 2, 3, 6, 1e4])
 # By how much, in mean grey level, a guess must beat the first, and any must beat the sky.
 _STEREO_MARGIN = 0.004
-_STEREO_SECONDS = 0.6
+_STEREO_SECONDS = 0.4
+_SKY, _UNSURE = len(_GUESSES) - 1, -1
 
 
 class Glimpse(NamedTuple):
@@ -130,12 +131,12 @@ def _fill_gaps(
     ranges *= np.where(below, np.clip(level, 0.1, 1), upright)
 
     best = _best_guesses(data, frame, x, y, ranges)
-    is_sky = (best == len(_GUESSES) - 1) & (own[:, 2] > 0)
-    ranges *= _GUESSES[np.where(own[:, 2] > 0, best, 0)]
+    up = own[:, 2] > 0
+    is_sky, seeded = up & (best == _SKY), ~up | ((best != _SKY) & (best != _UNSURE))
+    points = pose.position + own * (ranges * _GUESSES[np.where(up, best, 0)])[:, None]
     sky = np.zeros(gaps.shape, bool)
     sky[y[is_sky], x[is_sky]] = True
-    points = pose.position + own * ranges[:, None]
-    return x[~is_sky], y[~is_sky], points[~is_sky], ndimage.maximum_filter(sky, stride)
+    return x[seeded], y[seeded], points[seeded], ndimage.maximum_filter(sky, stride)
 
 
 def _grey(image: Image) -> Float[np.ndarray, "height width"]:
@@ -145,11 +146,9 @@ def _grey(image: Image) -> Float[np.ndarray, "height width"]:
 def _best_guesses(
     data: TrainingData, frame: Frame, x: np.ndarray, y: np.ndarray, ranges: np.ndarray
 ) -> np.ndarray:
-    """Compares a patch around each pixel with another image of the same camera, at each guess."""
+    """Compares a patch around each pixel with an earlier and a later image, at each guess."""
     camera, pose = data.drive.cameras[frame.sensor], frame.motion.world_from_local
     others = [f for f in data.images if f.sensor == frame.sensor]
-    # An earlier image, if there is one: a forward camera has seen there all that it sees now.
-    other = min(others, key=lambda f: (f is frame, abs(frame.time - f.time - _STEREO_SECONDS)))
     patch = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)])
     pixels = np.clip(np.stack([x, y], -1)[:, None] + patch, 0, np.array(camera.shape[::-1]) - 1)
     here = _grey(data.image(frame))[pixels[..., 1], pixels[..., 0]]
@@ -159,13 +158,16 @@ def _best_guesses(
 
     arms = pose.rotate(camera.rays_at(pixels[textured].astype(float)).directions)
     points = pose.position + arms * ranges[textured, None, None] * _GUESSES[:, None, None, None]
-    there, inside = _project(camera, other, points)
-    places = np.moveaxis(np.nan_to_num(there)[..., ::-1], -1, 0)
-    seen = np.where(inside, ndimage.map_coordinates(_grey(data.image(other)), places, order=1), np.nan)
-    costs = np.abs(seen - seen.mean(-1, keepdims=True) - here[textured]).mean(-1)
-    costs = np.where(np.isnan(costs), contrast[textured], costs)
-    costs[1:-1] += _STEREO_MARGIN
-    costs[-1] -= _STEREO_MARGIN / 2
-    best = np.full(len(x), len(_GUESSES) - 1)
-    best[textured] = costs.argmin(0)
+    costs = np.broadcast_to(contrast[textured], points.shape[:2])
+    for wait in (-_STEREO_SECONDS, _STEREO_SECONDS):
+        other = min(others, key=lambda f, w=wait: (f is frame, abs(f.time - frame.time - w)))
+        there, inside = _project(camera, other, points)
+        places, seen = there[inside].T[::-1], np.full(inside.shape, np.nan, np.float32)
+        seen[inside] = ndimage.map_coordinates(_grey(data.image(other)), places, order=1)
+        # The lesser, as either view may be blocked.
+        costs = np.fmin(costs, np.abs(seen - seen.mean(-1, keepdims=True) - here[textured]).mean(-1))
+    matched = costs.min(0) < 0.6 * contrast[textured]
+    costs = costs + _STEREO_MARGIN * np.r_[0, np.ones(len(_GUESSES) - 2), -0.5][:, None]
+    best = np.full(len(x), _SKY)
+    best[textured] = np.where(matched, costs.argmin(0), _UNSURE)
     return best

@@ -24,29 +24,38 @@ def dense_optimiser(scene: Scene, config: Config) -> optax.GradientTransformatio
     return optimiser.dense_optimiser(config, cameras, sensors)
 
 
-def _gradients(state: TrainState, batch: Batch, config: Config) -> tuple[Any, losses.Terms]:
-    sets = (state.scene.camera_gaussians, state.scene.lidar_gaussians)
+def _sets(scene: Scene) -> dict[str, Gaussians]:
+    return {"camera": scene.camera_gaussians, "lidar": scene.lidar_gaussians}
+
+
+def _blame(tags: Array, errors: Array, valid: Array) -> Float[Array, ""]:
+    """Zero, as the tags are; but the gradient of a row's tag is its share of the error."""
+    return jnp.sum(tags * jax.lax.stop_gradient(errors + _SEEN) * valid)
+
+
+def _gradients(scene: Scene, batch: Batch, config: Config) -> tuple[Any, losses.Terms]:
+    sets = _sets(scene)
 
     def loss(learned: Any) -> tuple[Float[Array, ""], losses.Terms]:
         dense, rows, tags = learned
-        camera, lidar = (r.replace(bodies=s.bodies) for r, s in zip(rows, sets, strict=True))
-        scene = optimiser.with_dense_parameters(state.scene, dense)
-        scene = scene.replace(camera_gaussians=camera, lidar_gaussians=lidar)
-        image = render_image(scene, batch.image.shot, tags[0])
-        sweep = render_sweep(scene, batch.sweep.shot, scene.responses[batch.sweep.lidar], tags[1])
-        image_terms, pixel_errors = losses.image_terms(image, batch.image, config)
-        sweep_terms, ray_errors = losses.sweep_terms(sweep, batch.sweep, config)
-        terms = image_terms | sweep_terms | losses.prior_terms(scene, batch.image, config)
-        terms |= losses.gaussian_terms(scene, state.anchors, config)
-        # The tags are zero, so this adds nothing; their gradient is each row's share of the error.
-        blame = jnp.sum(image.tags * jax.lax.stop_gradient(pixel_errors + _SEEN) * batch.image.valid)
-        blame += jnp.sum(sweep.tags * jax.lax.stop_gradient(ray_errors + _SEEN) * batch.sweep.valid)
+        trial = optimiser.with_dense_parameters(scene, dense).replace(
+            **{f"{k}_gaussians": r.replace(bodies=sets[k].bodies) for k, r in rows.items()}
+        )
+        image = render_image(trial, batch.image.shot, tags["camera"])
+        terms, errors = losses.image_terms(image, batch.image, config)
+        terms |= losses.prior_terms(trial, batch.image, config)
+        blame = _blame(image.tags, errors, batch.image.valid)
+        if example := batch.sweep:
+            sweep = render_sweep(trial, example.shot, trial.responses[example.lidar], tags["lidar"])
+            sweep_terms, errors = losses.sweep_terms(sweep, example, config)
+            terms, blame = terms | sweep_terms, blame + _blame(sweep.tags, errors, example.valid)
         return sum(terms.values()) + blame, terms
 
+    drawn = list(sets) if batch.sweep else ["camera"]
     learned = (
-        optimiser.dense_parameters(state.scene),
-        [s.replace(bodies=None) for s in sets],
-        [jnp.zeros(s.capacity, jnp.float32) for s in sets],
+        optimiser.dense_parameters(scene),
+        {kind: sets[kind].replace(bodies=None) for kind in drawn},
+        {kind: jnp.zeros(sets[kind].capacity, jnp.float32) for kind in drawn},
     )
     return jax.grad(loss, has_aux=True)(learned)
 
@@ -55,30 +64,28 @@ def train_step(
     state: TrainState, batch: Batch, config: Config, axis_name: str | None = None
 ) -> tuple[TrainState, losses.Terms]:
     """Under pmap, `axis_name` is the axis over which gradients are averaged."""
-    gradients, terms = _gradients(state, batch, config)
+    scene = state.scene
+    gradients, terms = _gradients(scene, batch, config)
     if axis_name is not None:
         gradients, terms = jax.lax.pmean((gradients, terms), axis_name)
     d_dense, d_rows, errors = gradients
 
-    def update(
-        index: int, gaussians: Gaussians, rows: RowState, rates: optimiser.RowRates
-    ) -> tuple[Gaussians, RowState]:
-        seen = errors[index] > 0
+    for kind, d_gaussians in d_rows.items():
+        gaussians, seen = _sets(scene)[kind], errors[kind] > 0
+        rows: RowState = getattr(state, f"{kind}_rows")
         rows = rows.replace(
-            errors=rows.errors + errors[index], last_seen=jnp.where(seen, state.step, rows.last_seen)
+            errors=rows.errors + errors[kind], last_seen=jnp.where(seen, state.step, rows.last_seen)
         )
-        return optimiser.update_rows(gaussians, rows, d_rows[index], seen, rates, state.step, config)
+        anchors = state.anchors if kind == "camera" else None
+        d_gaussians = losses.penalised(d_gaussians, gaussians, anchors, seen, config)
+        gaussians, rows = optimiser.update_rows(
+            gaussians, rows, d_gaussians, seen, optimiser.ROW_RATES[kind], state.step, config
+        )
+        scene = scene.replace(**{f"{kind}_gaussians": gaussians})
+        state = state.replace(**{f"{kind}_rows": rows})
 
-    scene = state.scene
-    camera, camera_rows = update(0, scene.camera_gaussians, state.camera_rows, optimiser.CAMERA_RATES)
-    lidar, lidar_rows = update(1, scene.lidar_gaussians, state.lidar_rows, optimiser.LIDAR_RATES)
+    d_dense["sky"] += losses.sky_smoothing(scene.sky, config)
     updates, moments = dense_optimiser(scene, config).update(d_dense, state.optimiser)
     dense: Any = optax.apply_updates(optimiser.dense_parameters(scene), updates)
     scene = optimiser.with_dense_parameters(scene, dense)
-    return state.replace(
-        step=state.step + 1,
-        scene=scene.replace(camera_gaussians=camera, lidar_gaussians=lidar),
-        camera_rows=camera_rows,
-        lidar_rows=lidar_rows,
-        optimiser=moments,
-    ), terms
+    return state.replace(step=state.step + 1, scene=scene, optimiser=moments), terms

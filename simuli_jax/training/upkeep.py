@@ -44,12 +44,13 @@ def is_due(step: int, config: Config) -> bool:
     return step % config.relocate_every == 0 or step % config.anchor_every == 0
 
 
-def upkeep(state: TrainState, config: Config, frames: int) -> TrainState:
-    """Call it before each step that `is_due`. `frames` is the length of the longest pass."""
+def upkeep(state: TrainState, config: Config, data: TrainingData) -> TrainState:
+    """Call it before each step that `is_due`."""
     step = int(state.step)
     stale = np.zeros(state.scene.camera_gaussians.capacity, bool)
     if _relocates(step, config):
-        state, moved = _relocate(state, config.seed, _PATIENCE_EPOCHS * frames)
+        epoch = max(len(data.images), len(data.sweeps) * config.sweep_every)
+        state, moved = _relocate(state, config.seed, _PATIENCE_EPOCHS * epoch)
         stale = np.asarray(moved)
     if step % config.anchor_every == 0:
         sets = (state.scene.camera_gaussians, state.scene.lidar_gaussians)

@@ -100,6 +100,7 @@ struct Frame {
 
 struct Backward {
   ResultArrays<const float> results, cotangents;
+  const float* ticket;  // eight bytes from the forward pass, by which a back end may find its lists
   GaussianArrays<float> gaussians;
   RayArrays<float> rays;  // for the rays as turned; null when not wanted
 };

@@ -18,6 +18,8 @@ struct Grid {
 
 template <class Quad>
 struct GridSlice : Grid {
+  float rows_per_pixel = (rows - 1.f) / height, columns_per_pixel = (columns - 1.f) / width;
+
   struct Place {
     int32_t cell;
     float down, right, up, level_per_luma;
@@ -26,9 +28,9 @@ struct GridSlice : Grid {
   SIMULI_FN Place place_of(int32_t pixel) const {
     const float* rgb = colours + 3 * int64_t{pixel};
     const float luma = 0.299f * rgb[0] + 0.587f * rgb[1] + 0.114f * rgb[2];
-    const int32_t line = pixel / width;
-    const float y = (line + 0.5f) * ((rows - 1.f) / height);
-    const float x = (pixel - line * width + 0.5f) * ((columns - 1.f) / width);
+    const int32_t line = uint32_t(pixel) / uint32_t(width);
+    const float y = (line + 0.5f) * rows_per_pixel;
+    const float x = (pixel - line * width + 0.5f) * columns_per_pixel;
     const float z = clamp(luma, 0.f, 1.f) * (levels - 1);
     const int32_t row = cell_of(y, rows - 1), column = cell_of(x, columns - 1);
     const int32_t level = cell_of(z, levels - 1);

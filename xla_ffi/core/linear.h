@@ -33,6 +33,16 @@ SIMULI_FN void store3(float* p, int64_t row, const Vec3<float>& v) {
   p[3 * row] = v.x, p[3 * row + 1] = v.y, p[3 * row + 2] = v.z;
 }
 
+// One triple a lane, one after another.
+template <class F>
+SIMULI_FN void store_triples(float* p, const Vec3<F>& v) {
+  float planes[3][Lanes<F>::kCount];
+  for (int c = 0; c < 3; ++c) store(planes[c], v[c]);
+  for (int lane = 0; lane < Lanes<F>::kCount; ++lane) {
+    for (int c = 0; c < 3; ++c) p[3 * lane + c] = planes[c][lane];
+  }
+}
+
 template <class F>
 SIMULI_FN F dot(const Vec3<F>& a, const Vec3<F>& b) {
   return a.x * b.x + a.y * b.y + a.z * b.z;

@@ -27,11 +27,18 @@ struct Sums {
   F tag, range, opacity, median_range;
 };
 
+// Where a ray passes closest to a Gaussian's centre, in the whitened space.
+template <class F>
+struct Approach {
+  F range, distance_squared;
+  Vec3<F> direction, closest;
+  F inverse_norm;  // of the direction, squared
+};
+
 template <class F>
 struct Hit {
   MaskOf<F> counts;
-  Vec3<F> direction, closest;  // whitened: the ray's direction, and its point nearest the centre
-  F inverse_norm, range, falloff, alpha;
+  F range, falloff, alpha;
 };
 
 template <class F>
@@ -44,21 +51,30 @@ SIMULI_FN Ray<F> load_ray(const Frame& frame, IntsOf<F> index, bool with_origin)
 }
 
 template <class F>
-SIMULI_FN Hit<F> meet(const Splat<F>& splat, const Ray<F>& ray, F transmittance, bool with_origin) {
-  Hit<F> hit;
+SIMULI_FN Approach<F> approach(const Splat<F>& splat, const Ray<F>& ray, bool with_origin) {
+  Approach<F> a;
   Vec3<F> start = splat.offset + splat.drift * ray.time;
   if (with_origin) start += dots(splat.whiten, ray.origin);
-  hit.direction = dots(splat.whiten, ray.direction);
-  hit.inverse_norm = inverse(dot(hit.direction, hit.direction));
-  hit.range = -dot(start, hit.direction) * hit.inverse_norm;
-  hit.closest = start + hit.direction * hit.range;
-  const F distance_squared = dot(hit.closest, hit.closest);
-  hit.counts = (distance_squared <= splat.reach_squared) & (hit.range > kNear) &
-               (transmittance > kMinTransmittance);
-  hit.falloff = power_of_two(distance_squared * (-0.5f * kLog2e));
-  hit.alpha = select(hit.counts, lesser(splat.opacity * hit.falloff, F(kMaxAlpha)), F(0.f));
-  hit.range = select(hit.counts, hit.range, F(0.f));
-  return hit;
+  a.direction = dots(splat.whiten, ray.direction);
+  a.inverse_norm = inverse(dot(a.direction, a.direction));
+  a.range = -dot(start, a.direction) * a.inverse_norm;
+  a.closest = start + a.direction * a.range;
+  a.distance_squared = dot(a.closest, a.closest);
+  return a;
+}
+
+template <class F>
+SIMULI_FN MaskOf<F> within_reach(const Splat<F>& splat, const Approach<F>& a) {
+  return (a.distance_squared <= splat.reach_squared) & (a.range > kNear);
+}
+
+template <class F>
+SIMULI_FN Hit<F> hit_of(const Splat<F>& splat, const Approach<F>& a, MaskOf<F> within,
+                        F transmittance) {
+  const MaskOf<F> counts = within & (transmittance > kMinTransmittance);
+  const F falloff = power_of_two(a.distance_squared * (-0.5f * kLog2e)), zero = 0.f;
+  return {counts, select(counts, a.range, zero), falloff,
+          select(counts, lesser(splat.opacity * falloff, F(kMaxAlpha)), zero)};
 }
 
 template <class F>
@@ -116,9 +132,9 @@ struct SplatGradient {
 };
 constexpr int kSplatGradientSize = 17;
 
-// The gradient of `meet` and `blend`. `ray_gradient` may be null.
+// The gradient of `approach`, `hit_of` and `blend`. `ray_gradient` may be null.
 template <class F>
-SIMULI_FN void blend_backward(const Splat<F>& splat, const Ray<F>& ray, const Hit<F>& hit,
+SIMULI_FN void blend_backward(const Splat<F>& splat, const Ray<F>& ray, const Approach<F>& a, const Hit<F>& hit,
                               const Sums<F>& cotangent, F& transmittance, F& share_behind,
                               SplatGradient<F>& gradient, Ray<F>* ray_gradient) {
   const F weight = hit.alpha * transmittance, after = transmittance - weight, zero = 0.f;
@@ -132,9 +148,9 @@ SIMULI_FN void blend_backward(const Splat<F>& splat, const Ray<F>& ray, const Hi
   transmittance = after;
 
   // For a thin Gaussian `closest` is a small difference of large numbers; square it up again.
-  const Vec3<F> b = hit.direction;
-  const Vec3<F> w = hit.closest - b * (dot(hit.closest, b) * hit.inverse_norm);
-  const Vec3<F> slide = b * (-d_range * hit.inverse_norm);
+  const Vec3<F> b = a.direction;
+  const Vec3<F> w = a.closest - b * (dot(a.closest, b) * a.inverse_norm);
+  const Vec3<F> slide = b * (-d_range * a.inverse_norm);
   const Vec3<F> d_start = w * (-d_opacity * splat.opacity) + slide;
 
   const Vec3<F> both = d_start + slide;
@@ -149,7 +165,7 @@ SIMULI_FN void blend_backward(const Splat<F>& splat, const Ray<F>& ray, const Hi
   if (ray_gradient) {
     ray_gradient->origin += combine(splat.whiten, d_start);
     ray_gradient->direction +=
-        combine(splat.whiten, d_start * hit.range - w * (d_range * hit.inverse_norm));
+        combine(splat.whiten, d_start * hit.range - w * (d_range * a.inverse_norm));
     ray_gradient->time += dot(splat.drift, d_start);
   }
 }

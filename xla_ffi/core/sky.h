@@ -51,11 +51,7 @@ struct SampleSky {
         sum += gather3<F>(texture, texel) * select(wanted, weight, F(0.f));
       });
     }
-    float planes[3][Lanes<F>::kCount];
-    for (int c = 0; c < 3; ++c) store(planes[c], sum[c]);
-    for (int lane = 0; lane < Lanes<F>::kCount; ++lane) {
-      for (int c = 0; c < 3; ++c) colours[3 * (i + lane) + c] = planes[c][lane];
-    }
+    store_triples(colours + 3 * i, sum);
   }
 };
 

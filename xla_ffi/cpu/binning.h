@@ -69,6 +69,11 @@ void for_each_touched_tile(const Tiling& tiling, const Ellipsoid<float>& narrow,
   });
 }
 
+// There are too many lists for the processor to foresee where each goes on.
+SIMULI_FN void prefetch_past(const Pair* last) {
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(last) + 64), 1);
+}
+
 __attribute__((flatten)) inline void bin_chunk(const Frame& frame, int32_t index,
                                                Workspace& workspace, Desk& desk) {
   const Tiling& tiling = frame.tiling;
@@ -97,7 +102,9 @@ __attribute__((flatten)) inline void bin_chunk(const Frame& frame, int32_t index
     const RawInts depths = RawInts(placed.centre.distance.raw);
     for (int lane = 0; lane < std::min(kWidth, count - start); ++lane) {
       const auto add = [&](int32_t tile) {
-        desk.tiles[tile].push_back({uint32_t(depths[lane]), uint32_t(begin + start + lane), pairs++});
+        std::vector<Pair>& list = desk.tiles[tile];
+        list.push_back({uint32_t(depths[lane]), uint32_t(begin + start + lane), pairs++});
+        prefetch_past(&list.back());
       };
       if (boxed >> lane & 1) {
         const int32_t first_row = range.first_row.raw[lane], last_row = range.last_row.raw[lane];
@@ -126,30 +133,31 @@ inline void bin_gaussians(const Frame& frame, const Workers& workers, Workspace&
   for (Desk& desk : workspace.desks) {
     if (desk.tiles.size() < tiles) desk.tiles.resize(tiles);
     for (size_t tile = 0; tile < tiles; ++tile) desk.tiles[tile].clear();
-    desk.gradients.clear();
-    desk.evaluated = desk.counted = 0;
   }
   workers.run(chunks, [&](int64_t chunk, int worker) {
     bin_chunk(frame, chunk, workspace, workspace.desks[worker]);
   });
+
+  size_t total = 0;
+  workspace.sorted_tiles.assign(tiles, {});
+  for (size_t tile = 0; tile < tiles; ++tile) {
+    for (Desk& desk : workspace.desks) workspace.sorted_tiles[tile].count += desk.tiles[tile].size();
+    total += workspace.sorted_tiles[tile].count;
+  }
+  Pair* next = workspace.sorted.reserve(total);
+  for (SortedPairs& list : workspace.sorted_tiles) list.pairs = std::exchange(next, next + list.count);
 }
 
-struct SortedPairs {
-  const Pair* pairs;
-  size_t count;
-};
-
 // Two radix passes over the top 16 bits of the tile's span of depths leave few ties to settle.
-inline SortedPairs sort_tile(const Workspace& workspace, int32_t tile, Desk& desk) {
-  size_t count = 0;
+inline void sort_tile(const Workspace& workspace, int32_t tile, Desk& desk) {
+  const auto [sorted, count] = workspace.sorted_tiles[tile];
   uint32_t low = UINT32_MAX, high = 0;
   for (const Desk& source : workspace.desks) {
-    count += source.tiles[tile].size();
     for (const Pair& pair : source.tiles[tile]) {
       low = std::min(low, pair.depth), high = std::max(high, pair.depth);
     }
   }
-  if (count == 0) return {nullptr, 0};
+  if (count == 0) return;
   const int shift = std::max(0, 16 - __builtin_clz((high - low) | 1));
   const auto key = [&](const Pair& pair) { return (pair.depth - low) >> shift; };
 
@@ -161,7 +169,7 @@ inline SortedPairs sort_tile(const Workspace& workspace, int32_t tile, Desk& des
     fine_sum += std::exchange(fine[i], fine_sum);
     coarse_sum += std::exchange(coarse[i], coarse_sum);
   }
-  Pair *spare = desk.spare.reserve(count), *sorted = desk.sorted.reserve(count);
+  Pair* spare = desk.spare.reserve(count);
   for (const Desk& source : workspace.desks) {
     for (const Pair& pair : source.tiles[tile]) spare[fine[key(pair) & 255]++] = pair;
   }
@@ -182,7 +190,6 @@ inline SortedPairs sort_tile(const Workspace& workspace, int32_t tile, Desk& des
     }
     i = end - 1;
   }
-  return {sorted, count};
 }
 
 }  // namespace simuli

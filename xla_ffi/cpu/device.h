@@ -4,6 +4,7 @@
 #include "core/adam.h"
 #include "core/frame.h"
 #include "core/grid.h"
+#include "core/penalties.h"
 #include "core/sky.h"
 #include "core/ssim.h"
 #include "cpu/workers.h"
@@ -21,7 +22,7 @@ Profile latest_profile();
 struct CpuDevice {
   Workers workers;
 
-  void composite(const Frame& frame, const ResultArrays<float>& results);
+  void composite(const Frame& frame, const ResultArrays<float>& results, float* ticket);
   void composite_backward(const Frame& frame, const Backward& backward);
   void sample_sky(const SampleSky& op, int64_t rays);
   void sample_sky_backward(const SampleSkyBackward& op, int64_t rays, float* texture_gradient);
@@ -29,6 +30,7 @@ struct CpuDevice {
   void slice_grid_backward(const Grid& grid, const float* cotangents, float* cell_gradients,
                            float* colour_gradients);
   void ssim(Ssim op);
+  void add_penalties(const AddPenalties& op, int64_t rows);
   void adam_rows(const AdamRows& op, int64_t rows);
 };
 

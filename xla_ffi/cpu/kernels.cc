@@ -90,28 +90,41 @@ Profile latest_profile() {
   return profile;
 }
 
-void CpuDevice::composite(const Frame& frame, const ResultArrays<float>& results) {
+void CpuDevice::composite(const Frame& frame, const ResultArrays<float>& results, float* ticket) {
   const Lease lease;
   Workspace& workspace = *lease;
   Stopwatch watch;
   Profile times = {};
   bin_gaussians(frame, workers, workspace);
+  for (Desk& desk : workspace.desks) desk.evaluated = desk.counted = 0;
   times.project_seconds = watch.lap();
   with_constant(frame.tiling.chart->origin_radius > 0, [&](auto origins) {
     workers.run(frame.tiling.tiles(), [&](int64_t tile, int worker) {
+      sort_tile(workspace, tile, workspace.desks[worker]);
       walk_tile(frame, tile, workspace, workspace.desks[worker], ForwardPass<origins()>{results});
     });
   });
   times.composite_seconds = watch.lap();
+  if (ticket) {
+    const uint64_t number = lease.issue_ticket();
+    std::memcpy(ticket, &number, sizeof number);
+  }
   publish(times, frame, workspace);
 }
 
 void CpuDevice::composite_backward(const Frame& frame, const Backward& backward) {
-  const Lease lease;
+  uint64_t ticket;
+  std::memcpy(&ticket, backward.ticket, sizeof ticket);
+  const Lease lease(ticket);
   Workspace& workspace = *lease;
   Stopwatch watch;
   Profile times = {};
-  bin_gaussians(frame, workers, workspace);
+  if (!lease.redeemed()) bin_gaussians(frame, workers, workspace);
+  workspace.desks.resize(std::max<size_t>(workspace.desks.size(), workers.count()));
+  for (Desk& desk : workspace.desks) {
+    desk.gradients.clear();
+    desk.evaluated = desk.counted = 0;
+  }
   for (int32_t i = 0; i < chunk_count(frame); ++i) {
     workspace.chunks[i].gradients.assign(pair_count(workspace.chunks[i]), nullptr);
   }
@@ -120,6 +133,7 @@ void CpuDevice::composite_backward(const Frame& frame, const Backward& backward)
     with_constant(backward.rays.times != nullptr, [&](auto ray_gradients) {
       using Pass = BackwardPass<decltype(origins)::value, decltype(ray_gradients)::value>;
       workers.run(frame.tiling.tiles(), [&](int64_t tile, int worker) {
+        if (!lease.redeemed()) sort_tile(workspace, tile, workspace.desks[worker]);
         const PacketRange packets = packets_of(frame.tiling, tile);
         const Pass pass = {backward, packets.end > int64_t{packets.first} + kBatchPackets};
         walk_tile(frame, tile, workspace, workspace.desks[worker], pass);
@@ -156,6 +170,8 @@ void CpuDevice::ssim(Ssim op) {
       op, [&](int64_t count, const auto& pass) { for_each(workers, count, pass, 32768); },
       [](float* p, int64_t count) { std::fill_n(p, count, 0.f); });
 }
+
+void CpuDevice::add_penalties(const AddPenalties& op, int64_t rows) { for_each(workers, rows, op); }
 
 void CpuDevice::adam_rows(const AdamRows& op, int64_t rows) { for_each(workers, rows, op, 4096); }
 

@@ -8,7 +8,8 @@ namespace simuli {
 
 constexpr int kVectorsPerPacket = kPacketRays / kWidth;
 constexpr int kBatchPackets = 64;  // a bit each; a larger tile takes several batches
-constexpr int kPrefetchDistance = 6;
+constexpr int kBatchVectors = kBatchPackets * kVectorsPerPacket;
+constexpr int kPrefetchDistance = 8;
 
 // The rays of one vector, and where each came from.
 struct RayVector {
@@ -46,14 +47,27 @@ SIMULI_FN uint64_t touched_packets(const Tiling& tiling, const Workspace& worksp
   return touched;
 }
 
+// A vector of rays of which some pass within a Gaussian's reach.
+struct Encounter {
+  Approach<Floats> approach;
+  Mask within;
+  const Splat<float>* splat;
+  const Pair* pair;
+  int32_t vector;
+};
+
 // Takes a tile's Gaussians through its rays, front to back. `Pass` is one of the two below.
+//
+// The response is one long chain of dependent operations. Cut in two by a queue, each half is short
+// enough for the processor to overlap several, and the second is spared the misses.
 template <class Pass>
 __attribute__((flatten)) void walk_tile(const Frame& frame, int32_t tile, Workspace& workspace,
                                         Desk& desk, const Pass& pass) {
   const PacketRange packets = packets_of(frame.tiling, tile);
   if (packets.first >= packets.end) return;
-  const SortedPairs list = sort_tile(workspace, tile, desk);
-  typename Pass::State states[kBatchPackets * kVectorsPerPacket];
+  const SortedPairs list = workspace.sorted_tiles[tile];
+  typename Pass::State states[kBatchVectors];
+  Encounter queue[Pass::kQueueLength + kBatchVectors];
   int64_t evaluated = 0, counted = 0;
   for (int32_t first = packets.first; first < packets.end; first += kBatchPackets) {
     const int32_t count = std::min(kBatchPackets, packets.end - first);
@@ -62,32 +76,39 @@ __attribute__((flatten)) void walk_tile(const Frame& frame, int32_t tile, Worksp
       pass.start(states[i]);
     }
     uint64_t open = ~uint64_t{0} >> (64 - count);
-    for (size_t i = 0; i < list.count && open; ++i) {
-      if (i + kPrefetchDistance < list.count) {
-        const Entry<float>* later = workspace.entry(list.pairs[i + kPrefetchDistance].entry);
-        __builtin_prefetch(later);
-        __builtin_prefetch(&later->footprint);
+    for (size_t i = 0; i < list.count && open;) {
+      Encounter* end = queue;
+      uint64_t met = 0;
+      for (; i < list.count && end < queue + Pass::kQueueLength; ++i) {
+        if (i + kPrefetchDistance < list.count) {
+          const Entry<float>* later = workspace.entry(list.pairs[i + kPrefetchDistance].entry);
+          __builtin_prefetch(later);
+          __builtin_prefetch(&later->footprint);
+        }
+        const Pair& pair = list.pairs[i];
+        const uint64_t touched = open & touched_packets(frame.tiling, workspace, pair, first, count);
+        const Splat<float>* narrow = &workspace.entry(pair.entry)->splat;
+        const Splat<Floats> splat = broadcast(*narrow);
+        met |= touched;
+        evaluated += kPacketRays * __builtin_popcountll(touched);
+        for_each_bit(touched, [&](int packet) {
+          for (int v = packet * kVectorsPerPacket; v < (packet + 1) * kVectorsPerPacket; ++v) {
+            const Approach<Floats> a = approach(splat, states[v].rays.ray, Pass::kWithOrigins);
+            const Mask within = within_reach(splat, a);
+            pass.note(a, end->approach);
+            end->within = within, end->splat = narrow, end->pair = &pair, end->vector = v;
+            end += any(within);
+          }
+        });
       }
-      const Pair& pair = list.pairs[i];
-      const uint64_t touched = open & touched_packets(frame.tiling, workspace, pair, first, count);
-      if (!touched) continue;
-      const Splat<Floats> splat = broadcast(workspace.entry(pair.entry)->splat);
-      typename Pass::Tally tally = {};
-      const int64_t counted_before = counted;
-      for_each_bit(touched, [&](int packet) {
+      counted += pass.drain(queue, end, states, workspace, desk);
+      for_each_bit(met, [&](int packet) {
         uint32_t lit = 0;
-        for (int v = 0; v < kVectorsPerPacket; ++v) {
-          auto& state = states[packet * kVectorsPerPacket + v];
-          const Hit<Floats> hit =
-              meet(splat, state.rays.ray, state.rays.transmittance, Pass::kWithOrigins);
-          counted += __builtin_popcount(bits(hit.counts));
-          pass.add(splat, hit, state, tally);
-          lit |= bits(state.rays.transmittance > kMinTransmittance);
+        for (int v = packet * kVectorsPerPacket; v < (packet + 1) * kVectorsPerPacket; ++v) {
+          lit |= bits(states[v].rays.transmittance > kMinTransmittance);
         }
         open &= ~(uint64_t{lit == 0} << packet);
-        evaluated += kPacketRays;
       });
-      if (counted > counted_before) pass.keep(pair, tally, workspace, desk);
     }
     for (int32_t i = 0; i < count * kVectorsPerPacket; ++i) pass.finish(states[i]);
   }
@@ -97,22 +118,33 @@ __attribute__((flatten)) void walk_tile(const Frame& frame, int32_t tile, Worksp
 template <bool kOrigins>
 struct ForwardPass {
   static constexpr bool kWithOrigins = kOrigins;
+  static constexpr int kQueueLength = 48;
   struct State {
     RayVector rays;
     Sums<Floats> sums;
   };
-  struct Tally {};
 
   const ResultArrays<float>& results;
 
   SIMULI_FN void start(State& state) const { state.sums = {}; }
 
-  SIMULI_FN void add(const Splat<Floats>& splat, const Hit<Floats>& hit, State& state,
-                     Tally&) const {
-    blend(splat, hit, state.rays.transmittance, state.sums);
+  SIMULI_FN void note(const Approach<Floats>& a, Approach<Floats>& kept) const {
+    kept.range = a.range, kept.distance_squared = a.distance_squared;
   }
 
-  SIMULI_FN void keep(const Pair&, Tally&, Workspace&, Desk&) const {}
+  // Gives the number of hits that counted.
+  SIMULI_FN int64_t drain(const Encounter* e, const Encounter* end, State* states, Workspace&,
+                          Desk&) const {
+    int64_t counted = 0;
+    for (; e < end; ++e) {
+      State& state = states[e->vector];
+      const Splat<Floats> splat = broadcast(*e->splat);
+      const Hit<Floats> hit = hit_of(splat, e->approach, e->within, state.rays.transmittance);
+      blend(splat, hit, state.rays.transmittance, state.sums);
+      counted += __builtin_popcount(bits(hit.counts));
+    }
+    return counted;
+  }
 
   SIMULI_FN void finish(State& state) const {
     state.sums.opacity = 1.f - state.rays.transmittance;
@@ -125,13 +157,13 @@ struct ForwardPass {
 template <bool kOrigins, bool kRayGradients>
 struct BackwardPass {
   static constexpr bool kWithOrigins = kOrigins;
+  static constexpr int kQueueLength = 24;
   struct State {
     RayVector rays;
     Sums<Floats> cotangent;
     Floats share_behind;
     Ray<Floats> gradient;
   };
-  using Tally = SplatGradient<Floats>;
 
   const Backward& backward;
 
@@ -142,13 +174,30 @@ struct BackwardPass {
     if (kRayGradients) state.gradient = {};
   }
 
-  SIMULI_FN void add(const Splat<Floats>& splat, const Hit<Floats>& hit, State& state,
-                     Tally& tally) const {
-    blend_backward(splat, state.rays.ray, hit, state.cotangent, state.rays.transmittance,
-                   state.share_behind, tally, kRayGradients ? &state.gradient : nullptr);
+  SIMULI_FN void note(const Approach<Floats>& a, Approach<Floats>& kept) const { kept = a; }
+
+  SIMULI_FN int64_t drain(const Encounter* e, const Encounter* end, State* states,
+                          Workspace& workspace, Desk& desk) const {
+    int64_t counted = 0;
+    while (e < end) {
+      const Pair* pair = e->pair;
+      const Splat<Floats> splat = broadcast(*e->splat);
+      const int64_t counted_before = counted;
+      SplatGradient<Floats> tally = {};
+      for (; e < end && e->pair == pair; ++e) {
+        State& state = states[e->vector];
+        const Hit<Floats> hit = hit_of(splat, e->approach, e->within, state.rays.transmittance);
+        blend_backward(splat, state.rays.ray, e->approach, hit, state.cotangent,
+                       state.rays.transmittance, state.share_behind, tally,
+                       kRayGradients ? &state.gradient : nullptr);
+        counted += __builtin_popcount(bits(hit.counts));
+      }
+      if (counted > counted_before) keep(*pair, tally, workspace, desk);
+    }
+    return counted;
   }
 
-  SIMULI_FN void keep(const Pair& pair, Tally& tally, Workspace& workspace, Desk& desk) const {
+  SIMULI_FN void keep(const Pair& pair, SplatGradient<Floats>& tally, Workspace& workspace, Desk& desk) const {
     PairGradient& gradient = *desk.gradients.add();
     static_assert(kSplatGradientSize == 17);
     gradient.tag = sum(tally.tag);
