@@ -3,3 +3,11 @@
 
 class SimuliError(Exception):
     """A file, a setting or the installation is at fault; the message says which, and why."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Training met a signal, and saved before it stopped."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.signal = signal

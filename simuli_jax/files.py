@@ -1,5 +1,6 @@
 """Reading with errors that name the file, and writing that never leaves half a file."""
 
+import codecs
 import contextlib
 import json
 import os
@@ -26,9 +27,29 @@ def reading(path: Path) -> Iterator[None]:
         raise SimuliError(f"{path}: cannot be read: {cause}") from error
 
 
+def read_text(path: Path) -> str:
+    """UTF-8 or UTF-16, with or without a byte-order mark; or else Windows' Western code page."""
+    with reading(path):
+        data = path.read_bytes()
+        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            return data.decode("utf-16")
+        try:
+            return data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            return data.decode("cp1252")
+
+
 def read_json(path: Path) -> Any:
     with reading(path):
-        return json.loads(path.read_bytes())  # from bytes, json detects UTF-16 and byte-order marks
+        return json.loads(read_text(path))
+
+
+def inside(folder: Path, *names: str) -> Path:
+    """Joins names that came from a file, which must not lead out of the folder."""
+    for name in names:
+        if name in ("", ".", "..") or {"/", "\\", "\0"} & {*name}:
+            raise SimuliError(f"{folder}: {name!r} cannot be the name of a file in it")
+    return folder.joinpath(*names)
 
 
 @contextlib.contextmanager

@@ -89,8 +89,8 @@ class Buffers {
         *size.variable = int32_t(found);
       } else if (found != size.known) {
         require(false, name,
-                "has an axis of " + std::to_string(found) + " where " +
-                    std::to_string(size.known) + " is needed");
+                "has an axis of " + std::to_string(found) + " where " + std::to_string(size.known) +
+                    " is needed");
       }
     }
     return static_cast<T*>(buffer.untyped_data());

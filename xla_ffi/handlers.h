@@ -25,9 +25,9 @@ inline Tiling read_tiling(Buffers& b) {
   t.cell_columns = sum_columns - 1;
   Buffers::require(t.rows > 0 && t.columns > 0 && t.cell_rows > 0 && t.cell_columns > 0, "tiling",
                    "has no tiles");
-  Buffers::require(std::max({t.tiles(), t.cell_rows, t.cell_columns}) < 1 << 24 &&
-                       t.packets < 1 << 26,
-                   "tiling", "is too large");
+  Buffers::require(
+      std::max({t.tiles(), t.cell_rows, t.cell_columns}) < 1 << 24 && t.packets < 1 << 26, "tiling",
+      "is too large");
   t.boxes = b.in("boxes", {4, t.box_stride()});
   t.frusta = b.in("frusta", {kFrustumSize, t.frustum_stride()});
   return t;

@@ -37,7 +37,9 @@ def sweep_metrics(recorded: Sweep, simulated: Sweep, motion: Motion) -> dict[str
         "range_median_squared": np.median(errors**2),
         "range_within_10cm": np.mean(errors < 0.1),
         "range_relative_l2": np.mean((misses[both] / recorded.ranges[both]) ** 2),
-        "intensity_rmse": np.sqrt(np.mean((simulated.intensities - recorded.intensities)[both] ** 2)),
+        "intensity_rmse": np.sqrt(
+            np.mean((simulated.intensities - recorded.intensities)[both] ** 2)
+        ),
         "chamfer": a_to_b.mean() + b_to_a.mean(),
         "chamfer_squared": (np.sum(a_to_b**2) + np.sum(b_to_a**2)) / len(a),
     }

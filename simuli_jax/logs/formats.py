@@ -13,6 +13,11 @@ _HOW_TO_GET_ONE = (
 )
 
 
+def full_name(data: str | Path) -> str:
+    """Names the same log from any working folder."""
+    return synthetic.NAME if data == synthetic.NAME else str(Path(data).expanduser().resolve())
+
+
 def read_log(data: str | Path, options: ReadOptions | None = None) -> Log:
     """`data` is a log's folder, or "synthetic" for the built-in street."""
     options = options or ReadOptions()

@@ -12,6 +12,9 @@ from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rays import Rays
 
+# Whether each split's frames are held out.
+SPLITS = {"train": {False}, "test": {True}, "all": {False, True}}
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Frame:
@@ -69,7 +72,7 @@ class Drive:
 
     def select(self, sensors: Iterable[str], split: str = "all") -> list[Frame]:
         """These sensors' frames in a split: "train", "test" or "all"."""
-        held_out, names = {"train": [False], "test": [True], "all": [False, True]}[split], {*sensors}
+        held_out, names = SPLITS[split], {*sensors}
         return [f for f in self.frames if f.sensor in names and f.held_out in held_out]
 
 

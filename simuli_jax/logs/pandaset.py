@@ -136,7 +136,9 @@ def _read_path(folder: Path, origin: Float[np.ndarray, "3"], epoch: float) -> Tr
             raise SimuliError(f"{path}: has {len(poses)} poses for {len(times)} timestamps")
         wxyz = np.array([[pose["heading"][k] for k in "wxyz"] for pose in poses], float)
         position = np.array([[pose["position"][k] for k in "xyz"] for pose in poses], float)
-    if not (np.isfinite(position).all() and np.allclose(np.linalg.norm(wxyz, axis=1), 1, atol=1e-2)):
+    if not (
+        np.isfinite(position).all() and np.allclose(np.linalg.norm(wxyz, axis=1), 1, atol=1e-2)
+    ):
         raise SimuliError(f"{path}: a position is not finite or a heading is no unit quaternion")
     return Trajectory(times - epoch, Pose(normalised(wxyz), position - origin))
 

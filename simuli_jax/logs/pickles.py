@@ -18,7 +18,9 @@ _NUMPY_CORE = {"multiarray": "_reconstruct scalar", "numeric": "_frombuffer"}
 _ALLOWED = {
     "builtins": "slice bytearray",
     "numpy": "dtype ndarray",
-    **{f"numpy.{core}.{m}": names for core in ("core", "_core") for m, names in _NUMPY_CORE.items()},
+    **{
+        f"numpy.{core}.{m}": names for core in ("core", "_core") for m, names in _NUMPY_CORE.items()
+    },
     "pandas": "DataFrame Index RangeIndex StringDtype",
     "pandas.arrays": "ArrowStringArray StringArray",
     "pandas._libs.arrays": "__pyx_unpickle_NDArrayBacked",

@@ -3,7 +3,10 @@
 import functools
 import importlib
 import os
+import platform
+import zlib
 from collections.abc import Sequence
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -50,6 +53,14 @@ def kernels(name: str) -> ModuleType:
     for operation, handler in module.handlers().items():
         jax.ffi.register_ffi_target(f"simuli_{name}_{operation}", handler, platform="cpu")
     return module
+
+
+def hardware_tag() -> str:
+    """Tells processors apart, as hosts that share a home must not share compiled programs."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return f"{platform.machine()}-{zlib.crc32(features.encode()):08x}"
 
 
 def describe() -> str:

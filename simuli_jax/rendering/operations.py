@@ -69,7 +69,9 @@ def _slice_backward(inputs: tuple[Array, Array], cotangents: Array) -> tuple[Arr
 _slice_padded.defvjp(lambda *inputs: (_slice_padded(*inputs), inputs), _slice_backward)
 
 
-def whole_windows(valid: Bool[np.ndarray, "height width"]) -> Bool[np.ndarray, "height-10 width-10"]:
+def whole_windows(
+    valid: Bool[np.ndarray, "height width"],
+) -> Bool[np.ndarray, "height-10 width-10"]:
     half = SSIM_WINDOW // 2
     return minimum_filter(valid, SSIM_WINDOW)[half:-half, half:-half]
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from simuli_jax.geometry.arrays import single_precision
@@ -15,6 +16,14 @@ class Shots:
         self._drive = drive
         self._sensors = [*drive.cameras, *drive.lidars]
         self._camera_scans = {name: camera.scan() for name, camera in drive.cameras.items()}
+        self._kinds = {
+            name: str((scan.shape, [np.shape(leaf) for leaf in jax.tree.leaves(scan)]))
+            for name, scan in self._camera_scans.items()
+        }
+
+    def kind(self, frame: Frame) -> str:
+        """Frames of one kind share a compiled program."""
+        return self._kinds.get(frame.sensor, frame.sensor)
 
     def of_image(self, frame: Frame) -> Shot:
         return self._shot(frame, self._camera_scans[frame.sensor])

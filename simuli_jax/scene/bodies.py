@@ -93,7 +93,9 @@ def _smoothed(path: Trajectory, start: float, count: int) -> Float[np.ndarray, "
     place = (path.times - start) / KNOT_SECONDS
     knot, box = np.clip(place.astype(int), 0, count - 2), np.arange(len(rows))
     weights = np.r_[knot + 1 - place, place - knot]
-    sample = sparse.csr_array((weights, (np.r_[box, box], np.r_[knot, knot + 1])), (len(box), count))
+    sample = sparse.csr_array(
+        (weights, (np.r_[box, box], np.r_[knot, knot + 1])), (len(box), count)
+    )
     bend = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(count - 2, count))
     normal = sample.T @ sample + _STIFFNESS * bend.T @ bend
     return splu(normal.tocsc()).solve(sample.T @ rows)

@@ -23,3 +23,11 @@ class Pinhole:
         """NaN for points that the lens cannot see."""
         depth = np.where(points[..., 2:] > 0, points[..., 2:], np.nan)
         return points[..., :2] / depth * [self.fx, self.fy] + [self.cx, self.cy]
+
+
+def lens_to_json(lens: Pinhole) -> dict:
+    return {"model": "pinhole", **dataclasses.asdict(lens)}
+
+
+def lens_from_json(values: dict) -> Pinhole:
+    return Pinhole(**{k: v for k, v in values.items() if k != "model"})

@@ -124,7 +124,9 @@ def _tile(rays: Rays, uv: Float[np.ndarray, "rays 2"], layout: _Layout, spherica
         Tiling(
             chart=np.array(chart, float),
             slots=slots,
-            first_packet=first_packet[np.arange(0, tile_count, rows)[:, None] + np.arange(rows + 1)],
+            first_packet=first_packet[
+                np.arange(0, tile_count, rows)[:, None] + np.arange(rows + 1)
+            ],
             row_of_cell=layout.row_of_cell,
             occupancy=_summed_areas(occupied),
             boxes=bounds.box_table(packets),

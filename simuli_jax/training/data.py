@@ -2,7 +2,7 @@
 
 import collections
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -89,22 +89,36 @@ class TrainingData:
         rays = jax.tree.map(lambda a: a.reshape(*e.ranges.shape, *a.shape[1:]), e.shot.scan.rays)
         return Sweep(rays, e.ranges, e.intensities, e.valid)
 
-    def _draw(self, frames: Sequence[Frame], step: int) -> Any:
-        """Every frame once in a shuffled order, then again. It depends on the step alone."""
-        epoch, place = divmod(step, len(frames))
-        order = np.random.default_rng([self._config.seed, epoch, len(frames)]).permutation(len(frames))
-        return self.example(frames[order[place]])
+    def _draw(self, frames: Sequence[Frame], turn: int, devices: int) -> list[Frame]:
+        """A frame for each device: every frame once in a shuffled order, then again.
 
-    def batch(self, step: int) -> Batch:
+        It depends on the turn alone. One turn's frames share their shapes, as pmap needs.
+        """
+        kinds = np.unique([self.shots.kind(frame) for frame in frames], return_inverse=True)[1]
+        epoch, place = divmod(turn, int(np.ceil(np.bincount(kinds) / devices).sum()))
+        rng = np.random.default_rng([self._config.seed, epoch, len(frames)])
+        groups = [rng.permutation(np.flatnonzero(kinds == kind)) for kind in np.unique(kinds)]
+        turns = np.concatenate([np.resize(g, (-(-len(g) // devices), devices)) for g in groups])
+        return [frames[index] for index in rng.permutation(turns)[place]]
+
+    def batch(self, step: int, device: int = 0, devices: int = 1) -> Batch:
         turn, wait = divmod(step, self._config.sweep_every)
-        return Batch(self._draw(self.images, step), None if wait else self._draw(self.sweeps, turn))
+        image = self.example(self._draw(self.images, step, devices)[device])
+        sweep = None if wait else self.example(self._draw(self.sweeps, turn, devices)[device])
+        return Batch(image, sweep)
 
-    def batches(self, steps: range) -> Iterator[Batch]:
-        """Decoded and sent to the device ahead of their step."""
+    def batches(
+        self, steps: range, own: Sequence[int], devices: int, send: Callable[[list[Batch]], Batch]
+    ) -> Generator[Batch, None, None]:
+        """This host's, decoded and sent to its devices ahead of their step."""
+
+        def prepare(step: int) -> Batch:
+            return send([self.batch(step, device, devices) for device in own])
+
         pending: collections.deque[Future[Batch]] = collections.deque()
         with ThreadPoolExecutor(_BATCHES_AHEAD) as pool:
             for step in steps:
-                pending.append(pool.submit(lambda s: jax.device_put(self.batch(s)), step))
+                pending.append(pool.submit(prepare, step))
                 if len(pending) > _BATCHES_AHEAD:
                     yield pending.popleft().result()
             yield from (future.result() for future in pending)

@@ -118,7 +118,9 @@ def _blobs(cloud: Cloud, degree: int) -> Gaussians:
     """Round, and as wide as their pixel, or wider where that would leave holes."""
     spacing = np.linalg.norm(_neighbour_offsets(cloud)[:, :3], axis=-1).mean(-1)
     scales = np.repeat(np.maximum(0.5 * cloud.footprints, 0.5 * spacing)[:, None], 3, axis=1)
-    return _gaussians(cloud, np.tile([1.0, 0, 0, 0], (len(cloud), 1)), scales, CAMERA_OPACITY, degree)
+    return _gaussians(
+        cloud, np.tile([1.0, 0, 0, 0], (len(cloud), 1)), scales, CAMERA_OPACITY, degree
+    )
 
 
 def _discs(cloud: Cloud, degree: int) -> Gaussians:
@@ -127,7 +129,9 @@ def _discs(cloud: Cloud, degree: int) -> Gaussians:
     offsets -= cloud.normals[:, None] * (offsets * cloud.normals[:, None]).sum(-1, keepdims=True)
     spread = np.einsum("nki,nkj->nij", offsets, offsets) / _NEIGHBOURS
     # The negative term makes a known normal the first axis, even when the neighbours lie in a line.
-    variances, axes = np.linalg.eigh(spread - 1e-3 * cloud.normals[:, None] * cloud.normals[..., None])
+    variances, axes = np.linalg.eigh(
+        spread - 1e-3 * cloud.normals[:, None] * cloud.normals[..., None]
+    )
     axes[:, :, 2] = normalised(np.cross(axes[:, :, 0], axes[:, :, 1]))
     scales = 0.6 * np.sqrt(np.maximum(variances, 0))
     scales[:, 0] = np.maximum(0.5 * scales[:, 0], _LIDAR_THICKNESS)
@@ -142,7 +146,9 @@ def _splat_sky(sums: Array, example: ImageExample, sky: Array) -> Array:
     rays, wxyz = example.shot.scan.rays, example.shot.motion.world_from_local.wxyz
     motion = jnp.concatenate([rotations.as_matrix(wxyz).ravel(), jnp.zeros(3, jnp.float32)])
     wanted = sky.ravel().astype(jnp.float32)
-    _, spread = jax.vjp(lambda t: sample_sky(t, rays.directions, rays.times, motion, wanted), sums[0])
+    _, spread = jax.vjp(
+        lambda t: sample_sky(t, rays.directions, rays.times, motion, wanted), sums[0]
+    )
     colours = example.colours.reshape(-1, 3) / jnp.float32(255)
     return sums + jnp.stack([spread(colours)[0], spread(jnp.ones_like(colours))[0]])
 

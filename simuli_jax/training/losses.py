@@ -41,7 +41,8 @@ def image_terms(
     misses = jnp.abs(image.colours - target)
     errors = (misses[..., 0] + misses[..., 1] + misses[..., 2]) / 3
     terms = {
-        "photo": config.photo_weight * _mean(misses, jnp.broadcast_to(example.valid[..., None], target.shape)),
+        "photo": config.photo_weight
+        * _mean(misses, jnp.broadcast_to(example.valid[..., None], target.shape)),
         "ssim": config.ssim_weight * (1 - mean_ssim(image.colours, target, example.windows)),
     }
     return terms, errors

@@ -66,7 +66,9 @@ def update_rows(
     scale = _pace(config) * ROW_DECAY**progress
     degrees = np.repeat(np.sqrt(np.arange(gaussians.harmonics.shape[1])).astype(int), 3)
     # One more degree joins every thirtieth of the run.
-    by_degree = jnp.where(degrees == 0, rates.features, rates.harmonics * (30 * progress >= degrees))
+    by_degree = jnp.where(
+        degrees == 0, rates.features, rates.harmonics * (30 * progress >= degrees)
+    )
     column_rates = {
         "means": jnp.full(3, rates.means * _pace(config) * MEANS_DECAY**progress),
         "rotations": jnp.full(4, rates.rotations * scale),
@@ -80,8 +82,7 @@ def update_rows(
         tables = [getattr(r, name) for r in (gradients, *records)]
         updated = adam_rows(*tables, row_rates.astype(jnp.float32), columns.astype(jnp.float32))
         records = [
-            record.replace(**{name: table})
-            for record, table in zip(records, updated, strict=True)
+            record.replace(**{name: table}) for record, table in zip(records, updated, strict=True)
         ]
     return records[0], rows.replace(first_moments=records[1], second_moments=records[2])
 

@@ -90,7 +90,12 @@ def relocate(
     )
 
     def put(array: Array, at_sources: Array | int, at_targets: Array | int) -> Array:
-        return array.at[originals].set(at_sources, mode="drop").at[targets].set(at_targets, mode="drop")
+        return (
+            array.at[originals]
+            .set(at_sources, mode="drop")
+            .at[targets]
+            .set(at_targets, mode="drop")
+        )
 
     rows = RowState(
         first_moments=jax.tree.map(lambda array: put(array, 0, 0), rows.first_moments),

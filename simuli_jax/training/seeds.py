@@ -165,7 +165,9 @@ def _best_guesses(
         places, seen = there[inside].T[::-1], np.full(inside.shape, np.nan, np.float32)
         seen[inside] = ndimage.map_coordinates(_grey(data.image(other)), places, order=1)
         # The lesser, as either view may be blocked.
-        costs = np.fmin(costs, np.abs(seen - seen.mean(-1, keepdims=True) - here[textured]).mean(-1))
+        costs = np.fmin(
+            costs, np.abs(seen - seen.mean(-1, keepdims=True) - here[textured]).mean(-1)
+        )
     matched = costs.min(0) < 0.6 * contrast[textured]
     costs = costs + _STEREO_MARGIN * np.r_[0, np.ones(len(_GUESSES) - 2), -0.5][:, None]
     best = np.full(len(x), _SKY)

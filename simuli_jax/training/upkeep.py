@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.scene.scene import Scene
 from simuli_jax.training import anchoring, optimiser
 from simuli_jax.training.config import Config
 from simuli_jax.training.data import TrainingData
@@ -24,7 +25,20 @@ _SORT_CELL = 0.25
 
 
 def initial_state(data: TrainingData, config: Config) -> TrainState:
-    scene, (camera_ranges, lidar_ranges) = initial_scene(data, config)
+    scene, ranges = initial_scene(data, config)
+    return _fresh_state(scene, config, *ranges)
+
+
+def outline(scene: Scene, config: Config) -> TrainState:
+    """A state's structure, to restore into."""
+    few = jax.tree.map(lambda rows: rows[:1], (scene.camera_gaussians, scene.lidar_gaussians))
+    scene = scene.replace(camera_gaussians=few[0], lidar_gaussians=few[1])
+    return _fresh_state(scene, config, np.zeros(1), np.zeros(1))
+
+
+def _fresh_state(
+    scene: Scene, config: Config, camera_ranges: np.ndarray, lidar_ranges: np.ndarray
+) -> TrainState:
     return TrainState(
         step=np.int32(0),
         scene=scene,
@@ -75,7 +89,10 @@ def _with_sets(state: TrainState, camera: Any, lidar: Any) -> TrainState:
 
 @functools.partial(jax.jit, static_argnums=(1, 2), donate_argnums=0)
 def _relocate(state: TrainState, seed: int, patience: int) -> tuple[TrainState, Array]:
-    scene, keys = state.scene, jax.random.split(jax.random.fold_in(jax.random.key(seed), state.step))
+    scene, keys = (
+        state.scene,
+        jax.random.split(jax.random.fold_in(jax.random.key(seed), state.step)),
+    )
     shared = (scene.bodies, state.step, patience)
     camera = relocate(scene.camera_gaussians, state.camera_rows, *shared, keys[0])
     lidar = relocate(scene.lidar_gaussians, state.lidar_rows, *shared, keys[1])

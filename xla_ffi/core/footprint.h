@@ -88,7 +88,8 @@ SIMULI_FN Projection<F> project(const Frame& frame, const Placed<F>& g) {
   const ChartPatch<F> start(chart, centre.position, F(middle_u));
   const F time = clamp(chart.time_at_zero + delay(start.at), chart.time_low, chart.time_high);
   const Vec3<F> back = spin * -time;
-  const ChartPatch<F> patch(chart, turn(centre.position + centre.velocity * time, back), start.at.u);
+  const ChartPatch<F> patch(chart, turn(centre.position + centre.velocity * time, back),
+                            start.at.u);
   const ChartPoint<F> rate = patch.rate(turn(centre.velocity, back) - cross(spin, patch.point));
 
   // Each sigma point then slides along `rate` until the shutter catches it.
@@ -108,14 +109,14 @@ SIMULI_FN Projection<F> project(const Frame& frame, const Placed<F>& g) {
   const F uv = sum_uv * (1.f / 6) + mean_u * mean_v;
 
   const F reach = root(g.reach_squared), inverse_depth = inverse(patch.depth);
-  const F size = (greater(reach, F(kSigmaSpread)) * largest(g.scales) + chart.origin_radius) *
-                 inverse_depth;
+  const F size =
+      (greater(reach, F(kSigmaSpread)) * largest(g.scales) + chart.origin_radius) * inverse_depth;
   const F widen = inverse(1.f - size), extent = reach * widen * 1.01f;
   const F range = length(patch.point);
   const F gain = range * inverse_depth * widen * widen;  // chart units per metre, times depth
   const F speed = (length(centre.velocity) + length(spin) * range) * inverse_depth;
-  const float shutter = sqrtf(chart.time_per_u * chart.time_per_u +
-                              chart.time_per_v * chart.time_per_v);
+  const float shutter =
+      sqrtf(chart.time_per_u * chart.time_per_u + chart.time_per_v * chart.time_per_v);
   const float duration = chart.time_high - chart.time_low;
   const float latest = greater(magnitude(chart.time_low), magnitude(chart.time_high));
 
@@ -123,11 +124,10 @@ SIMULI_FN Projection<F> project(const Frame& frame, const Placed<F>& g) {
   const F slip = magnitude(catch_up) * chart.time_slack;
   const F wait = lesser(magnitude(centre_wait) + slip + 1.5f * shutter * gain * size, F(duration));
   const F tilt = patch.spherical ? magnitude(patch.point.z) * inverse_depth + size : F(0.f);
-  const F margin =
-      1.5f * (gain * (chart.origin_radius * inverse_depth +
-                      3.f * speed * wait * (size + speed * wait)) +
-              size * size * widen * widen * tilt) +
-      1e-5f * gain;
+  const F margin = 1.5f * (gain * (chart.origin_radius * inverse_depth +
+                                   3.f * speed * wait * (size + speed * wait)) +
+                           size * size * widen * widen * tilt) +
+                   1e-5f * gain;
   const auto half_width = [&](F variance, F mean, F drift) {
     return extent * root(variance) + magnitude(mean) + magnitude(drift) * slip + margin;
   };

@@ -28,13 +28,13 @@ constexpr int kTablePadding = 16;
 
 template <class T>
 struct GaussianArrays {
-  T* means;            // [count, 3], in the body's frame
-  T* rotations;        // [count, 4], wxyz, any length
-  T* log_scales;       // [count, 3]
-  T* opacity_logits;   // [count]
-  T* harmonics;        // [count, coefficients, 3]
-  T* tags;             // [count], a fourth channel with no harmonics
-  T* bodies;           // [body_count, kBodySize]
+  T* means;           // [count, 3], in the body's frame
+  T* rotations;       // [count, 4], wxyz, any length
+  T* log_scales;      // [count, 3]
+  T* opacity_logits;  // [count]
+  T* harmonics;       // [count, coefficients, 3]
+  T* tags;            // [count], a fourth channel with no harmonics
+  T* bodies;          // [body_count, kBodySize]
 };
 
 template <class T>

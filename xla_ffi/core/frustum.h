@@ -42,8 +42,8 @@ SIMULI_FN MaskOf<F> near_view(const Frame& frame, const Centre<F>& centre,
   const auto row = [&](int i) { return F(frame.tiling.frusta[i * frame.tiling.frustum_stride()]); };
   F outside = -1e30f;
   for (int p = 0; p < 3 * kFrustumPlanes; p += 3) {
-    outside = greater(outside, clearance(path, {row(p), row(p + 1), row(p + 2)},
-                                         row(kFrustumTimes), row(kFrustumTimes + 1)));
+    outside = greater(outside, clearance(path, {row(p), row(p + 1), row(p + 2)}, row(kFrustumTimes),
+                                         row(kFrustumTimes + 1)));
   }
   return outside <= radius;
 }

@@ -18,7 +18,8 @@ SIMULI_FN Body<F> load_body(const Frame& frame, IntsOf<F> index) {
   if (all_equal(index)) {
     const float* row = bodies + first(index) * kBodySize;
     return {{splat3<F>(row), splat3<F>(row + 3), splat3<F>(row + 6)},
-            splat3<F>(row + kBodyPosition), splat3<F>(row + kBodyVelocity),
+            splat3<F>(row + kBodyPosition),
+            splat3<F>(row + kBodyVelocity),
             splat3<F>(row + kBodySpin)};
   }
   const auto at = [&](int offset) { return gather3<F>(bodies + offset, index * (kBodySize / 3)); };
@@ -55,7 +56,7 @@ struct Placed {
   Body<F> body;
   Centre<F> centre;
   Vec3<F> mean, log_scales, own_scales, scales;
-  Quaternion<F> rotation;  // unit
+  Quaternion<F> rotation;   // unit
   Triad<F> own_axes, axes;  // in the body's frame and in the sensor's
   F inverse_rotation_norm, opacity, reach_squared;
 };

@@ -73,7 +73,8 @@ struct SliceGrid {
     const float* rgb = slice.colours + 3 * pixel;
     Quad maps[8];
     slice.maps_at(place, maps);
-    const Quad out = slice.apply(maps, rgb) * (1 - place.up) + slice.apply(maps + 4, rgb) * place.up;
+    const Quad out =
+        slice.apply(maps, rgb) * (1 - place.up) + slice.apply(maps + 4, rgb) * place.up;
     for (int c = 0; c < 3; ++c) mapped[3 * pixel + c] = out[c];
   }
 };

@@ -96,8 +96,8 @@ SIMULI_FN Triad<F> columns_of(const Quaternion<F>& q) {
 template <class F>
 SIMULI_FN Vec3<F> turn(const Vec3<F>& v, const Vec3<F>& rotation) {
   const Vec3<F> once = cross(rotation, v);
-  return v + (once + cross(rotation, once) * F(0.5f)) *
-                 inverse(1.f + 0.25f * dot(rotation, rotation));
+  return v +
+         (once + cross(rotation, once) * F(0.5f)) * inverse(1.f + 0.25f * dot(rotation, rotation));
 }
 
 }  // namespace simuli

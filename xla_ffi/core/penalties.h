@@ -33,7 +33,8 @@ struct AddPenalties {
     const Vec3<F> logs = gather3<F>(log_scales, row);
     Vec3<F> d_mean = gather3<F>(d_means, row), d_logs = gather3<F>(d_log_scales, row);
     for (int c = 0; c < 3; ++c) {
-      d_mean[c] += select(is_seen & (distance_squared >= 0.f), away[c] * pull * weights->anchor, zero);
+      d_mean[c] +=
+          select(is_seen & (distance_squared >= 0.f), away[c] * pull * weights->anchor, zero);
       d_logs[c] += select(is_seen, exponential(logs[c]) * (weights->scale / 3), zero);
     }
     store_triples(d_means + 3 * i, d_mean);

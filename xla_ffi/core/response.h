@@ -45,8 +45,8 @@ template <class F>
 SIMULI_FN Ray<F> load_ray(const Frame& frame, IntsOf<F> index, bool with_origin) {
   const F time = gather(frame.rays.times, index);
   const Vec3<F> rotation = splat3<F>(frame.settings->spin) * time;
-  const Vec3<F> origin = with_origin ? turn(gather3<F>(frame.rays.origins, index), rotation)
-                                     : Vec3<F>{0.f, 0.f, 0.f};
+  const Vec3<F> origin =
+      with_origin ? turn(gather3<F>(frame.rays.origins, index), rotation) : Vec3<F>{0.f, 0.f, 0.f};
   return {origin, turn(gather3<F>(frame.rays.directions, index), rotation), time};
 }
 
@@ -134,9 +134,9 @@ constexpr int kSplatGradientSize = 17;
 
 // The gradient of `approach`, `hit_of` and `blend`. `ray_gradient` may be null.
 template <class F>
-SIMULI_FN void blend_backward(const Splat<F>& splat, const Ray<F>& ray, const Approach<F>& a, const Hit<F>& hit,
-                              const Sums<F>& cotangent, F& transmittance, F& share_behind,
-                              SplatGradient<F>& gradient, Ray<F>* ray_gradient) {
+SIMULI_FN void blend_backward(const Splat<F>& splat, const Ray<F>& ray, const Approach<F>& a,
+                              const Hit<F>& hit, const Sums<F>& cotangent, F& transmittance,
+                              F& share_behind, SplatGradient<F>& gradient, Ray<F>* ray_gradient) {
   const F weight = hit.alpha * transmittance, after = transmittance - weight, zero = 0.f;
   const F share = dot(splat.features, cotangent.features) + splat.tag * cotangent.tag +
                   hit.range * cotangent.range + cotangent.opacity;

@@ -17,7 +17,8 @@ inline void cull_rows(const Frame& frame, int32_t begin, int32_t end, std::vecto
     const bool whole = row + kWidth <= end;
     const Ints lanes = Lanes<Floats>::iota() + row;
     const Ints index = select(is_index<Floats>(lanes, end), lanes, Ints(row));
-    const Ints body = whole ? Lanes<Floats>::load(frame.body_of + row) : gather(frame.body_of, index);
+    const Ints body =
+        whole ? Lanes<Floats>::load(frame.body_of + row) : gather(frame.body_of, index);
     const Mask live = is_index<Floats>(body, frame.body_count);
     if (!any(live)) continue;
     const auto triples = [&](const float* p) {
@@ -93,8 +94,9 @@ __attribute__((flatten)) inline void bin_chunk(const Frame& frame, int32_t index
     const uint32_t unboxed = bits(placed.visible) & ~bits(projection.trusted);
     Entry<float>* entries = workspace.entry(begin + start);
     if (boxed | unboxed) {
-      store_records(entries, Entry<Floats>{splat_of(frame, placed, rows), projection.footprint,
-                                           -1.f, {0.f, 0.f, 0.f}});
+      store_records(
+          entries, Entry<Floats>{
+                       splat_of(frame, placed, rows), projection.footprint, -1.f, {0.f, 0.f, 0.f}});
     }
     Ellipsoid<Floats> ellipsoids;
     if (unboxed) ellipsoids = ellipsoid_of(frame, placed);
@@ -141,11 +143,13 @@ inline void bin_gaussians(const Frame& frame, const Workers& workers, Workspace&
   size_t total = 0;
   workspace.sorted_tiles.assign(tiles, {});
   for (size_t tile = 0; tile < tiles; ++tile) {
-    for (Desk& desk : workspace.desks) workspace.sorted_tiles[tile].count += desk.tiles[tile].size();
+    for (Desk& desk : workspace.desks)
+      workspace.sorted_tiles[tile].count += desk.tiles[tile].size();
     total += workspace.sorted_tiles[tile].count;
   }
   Pair* next = workspace.sorted.reserve(total);
-  for (SortedPairs& list : workspace.sorted_tiles) list.pairs = std::exchange(next, next + list.count);
+  for (SortedPairs& list : workspace.sorted_tiles)
+    list.pairs = std::exchange(next, next + list.count);
 }
 
 // Two radix passes over the top 16 bits of the tile's span of depths leave few ties to settle.

@@ -23,9 +23,9 @@ struct CpuBinding {
             .RemainingArgs()
             .RemainingRets()
             .To([](ffi::ThreadPool pool, ffi::RemainingArgs in, ffi::RemainingRets out) {
-              Device device = {Workers(
-                  std::min<int64_t>(pool.num_threads(), thread_limit),
-                  [&](std::function<void()> task) { pool.Schedule(std::move(task)); })};
+              Device device = {
+                  Workers(std::min<int64_t>(pool.num_threads(), thread_limit),
+                          [&](std::function<void()> task) { pool.Schedule(std::move(task)); })};
               return guarded(kOperation, device, Buffers(in, out));
             })
             .release();

@@ -7,7 +7,9 @@ namespace simuli {
 
 inline void clear_rows(const Frame& frame, const GaussianArrays<float>& out, int64_t begin,
                        int64_t count) {
-  const auto clear = [&](float* p, int width) { std::fill_n(p + begin * width, count * width, 0.f); };
+  const auto clear = [&](float* p, int width) {
+    std::fill_n(p + begin * width, count * width, 0.f);
+  };
   clear(out.means, 3), clear(out.rotations, 4), clear(out.log_scales, 3);
   clear(out.opacity_logits, 1), clear(out.tags, 1), clear(out.harmonics, 3 * frame.coefficients);
 }

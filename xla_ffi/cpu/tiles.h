@@ -86,7 +86,8 @@ __attribute__((flatten)) void walk_tile(const Frame& frame, int32_t tile, Worksp
           __builtin_prefetch(&later->footprint);
         }
         const Pair& pair = list.pairs[i];
-        const uint64_t touched = open & touched_packets(frame.tiling, workspace, pair, first, count);
+        const uint64_t touched =
+            open & touched_packets(frame.tiling, workspace, pair, first, count);
         const Splat<float>* narrow = &workspace.entry(pair.entry)->splat;
         const Splat<Floats> splat = broadcast(*narrow);
         met |= touched;
@@ -197,7 +198,8 @@ struct BackwardPass {
     return counted;
   }
 
-  SIMULI_FN void keep(const Pair& pair, SplatGradient<Floats>& tally, Workspace& workspace, Desk& desk) const {
+  SIMULI_FN void keep(const Pair& pair, SplatGradient<Floats>& tally, Workspace& workspace,
+                      Desk& desk) const {
     PairGradient& gradient = *desk.gradients.add();
     static_assert(kSplatGradientSize == 17);
     gradient.tag = sum(tally.tag);

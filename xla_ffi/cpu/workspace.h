@@ -6,8 +6,8 @@
 #include <algorithm>
 #include <cstdlib>
 #include <memory>
-#include <random>
 #include <mutex>
+#include <random>
 #include <vector>
 
 #include "core/entry.h"
@@ -75,10 +75,10 @@ class GradientStore {
   void clear() { used_ = 0; }
   PairGradient* add() {
     if (used_ == blocks_.size() * kBlock) {
- Room<PairGradient> block;
- block.reserve(kBlock);
- blocks_.push_back(std::move(block));
-}
+      Room<PairGradient> block;
+      block.reserve(kBlock);
+      blocks_.push_back(std::move(block));
+    }
     PairGradient* slot = blocks_[used_ / kBlock].data() + used_ % kBlock;
     ++used_;
     return slot;
@@ -111,8 +111,9 @@ struct Workspace {
 
 // Holds a workspace for one call.
 //
-// A forward pass may leave its sorted lists on the shelf and hand out a ticket for them. If they are
-// still there when the backward pass comes, it need not bin again; nothing else depends on that.
+// A forward pass may leave its sorted lists on the shelf and hand out a ticket for them. If they
+// are still there when the backward pass comes, it need not bin again; nothing else depends on
+// that.
 class Lease {
  public:
   explicit Lease(uint64_t ticket = 0) {

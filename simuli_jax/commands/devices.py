@@ -1,0 +1,74 @@
+"""The flags that choose devices and hosts, and the start of JAX."""
+
+import os
+from pathlib import Path
+
+import jax
+from absl import flags
+
+from simuli_jax.commands.memory import keep_freed_memory
+from simuli_jax.errors import SimuliError
+from simuli_jax.rendering import backend
+
+# Set for each task by `srun` and by `mpirun`; a batch script that runs one process has neither.
+_TASK_COUNTS = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE")
+_CACHE_BYTES = 1 << 30
+
+
+def define(values: flags.FlagValues, hosts: bool = True) -> None:
+    def integer(name: str, text: str, low: int) -> None:
+        flags.DEFINE_integer(name, None, text, lower_bound=low, flag_values=values)
+
+    integer("cpu_devices", "Run on this many CPU devices, even if there is a GPU.", 1)
+    if hosts:
+        text = "HOST:PORT of process 0, for several hosts. SLURM and Open MPI need none."
+        flags.DEFINE_string("coordinator", None, text, flag_values=values)
+        integer("processes", "With --coordinator: how many processes there are.", 1)
+        integer("process", "With --coordinator: which one this is, from 0.", 0)
+
+
+def start(values: flags.FlagValues) -> None:
+    """Call it before anything uses a device."""
+    keep_freed_memory()
+    _cache_compilations()
+    if values.cpu_devices:
+        jax.config.update("jax_platforms", "cpu")
+        jax.config.update("jax_num_cpu_devices", values.cpu_devices)
+    if "coordinator" in values:
+        _join_hosts(values.coordinator, values.processes, values.process)
+    hosts = f" of {jax.process_count()} processes" if jax.process_count() > 1 else ""
+    devices = f"{jax.device_count()} device" + "s" * (jax.device_count() > 1)
+    print(f"Back end: {backend.describe()} on {devices}{hosts}", flush=True)
+
+
+def _join_hosts(coordinator: str | None, processes: int | None, process: int | None) -> None:
+    # JAX would take SIGTERM for itself; training saves on it.
+    jax.config.update("jax_enable_preemption_service", False)
+    given = [value is not None for value in (coordinator, processes, process)]
+    if any(given):
+        if processes is None or process is None or not coordinator or process >= processes:
+            raise SimuliError(
+                "give --coordinator, --processes and a --process below that, together"
+            )
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            process,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=coordinator,
+        )
+    elif any(int(os.environ.get(name, "1")) > 1 for name in _TASK_COUNTS):
+        jax.distributed.initialize()
+
+
+def _cache_compilations() -> None:
+    """JAX_COMPILATION_CACHE_DIR moves the cache; a home that cannot be written has none."""
+    if jax.config.jax_compilation_cache_dir is None:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "simuli-jax"
+            folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder / backend.hardware_tag()))
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -1,0 +1,83 @@
+"""Orbax checkpoints. They hold plain trees of host arrays, so any number of devices can read one."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import orbax.checkpoint as ocp
+from etils import epath
+from flax import serialization
+
+from simuli_jax.errors import SimuliError
+from simuli_jax.files import reading
+from simuli_jax.scene.scene import Scene
+
+FORMAT_VERSION = 1
+_KEPT = 2
+
+
+def check_version(path: Path, version: Any) -> None:
+    if version != FORMAT_VERSION:
+        raise SimuliError(
+            f"{path}: has format version {version!r}, and this simuli-jax reads {FORMAT_VERSION}; "
+            "a newer one may read it"
+        )
+
+
+def latest_step(folder: Path) -> int | None:
+    """Orbax gives a checkpoint its number only once it is whole."""
+    names = [path.name for path in folder.iterdir()] if folder.is_dir() else []
+    return max((int(name) for name in names if name.isdecimal()), default=None)
+
+
+def save(folder: Path, step: int, scene: Scene, training: Any, curves: Any) -> None:
+    """Every process of a job must call it."""
+    options = ocp.CheckpointManagerOptions(
+        max_to_keep=_KEPT, cleanup_tmp_directories=True, enable_async_checkpointing=False
+    )
+    trees = {"scene": scene, "training": training}
+    items = {
+        name: ocp.args.PyTreeSave(serialization.to_state_dict(jax.device_get(tree)))
+        for name, tree in trees.items()
+    }
+    notes = ocp.args.JsonSave({"format_version": FORMAT_VERSION, "curves": curves})
+    with ocp.CheckpointManager(folder.resolve(), options=options) as manager:
+        manager.save(step, args=ocp.args.Composite(notes=notes, **items), force=True)
+
+
+def _restore(folder: Path, step: int, item: str, handler: Any) -> Any:
+    # A bare handler waits for no other process, so one process can read a run alone.
+    with reading(path := folder.resolve() / str(step) / item):
+        return handler.restore(epath.Path(path))
+
+
+def read_curves(folder: Path, step: int) -> list[dict[str, float]]:
+    notes = _restore(folder, step, "notes", ocp.JsonCheckpointHandler())
+    check_version(folder / str(step), notes.get("format_version"))
+    return notes["curves"]
+
+
+def read_training(folder: Path, step: int, like: Any) -> Any:
+    """`like` gives the structure."""
+    arrays = _restore(folder, step, "training", ocp.PyTreeCheckpointHandler())
+    with reading(folder / str(step)):
+        return serialization.from_state_dict(like, arrays)
+
+
+def read_scene(folder: Path, step: int) -> Scene:
+    read_curves(folder, step)  # for the version
+    arrays = _restore(folder, step, "scene", ocp.PyTreeCheckpointHandler())
+    with reading(folder / str(step)):
+        return _built(Scene, arrays)
+
+
+def _built(kind: Any, arrays: Mapping[str, Any]) -> Any:
+    """A record of this type, from flax's nested dictionaries."""
+    if dataclasses.is_dataclass(kind):
+        fields = {f.name: _built(f.type, arrays[f.name]) for f in dataclasses.fields(kind)}
+        return kind(**fields)  # type: ignore[operator]
+    if getattr(kind, "__origin__", None) is tuple:
+        return tuple(_built(kind.__args__[0], arrays[str(i)]) for i in range(len(arrays or ())))
+    return arrays
