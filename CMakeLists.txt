@@ -26,7 +26,8 @@ target_compile_options(common INTERFACE
 function(add_back_end name)
   Python_add_library(${name} MODULE WITH_SOABI ${ARGN})
   target_link_libraries(${name} PRIVATE common pybind11::headers)
-  set_target_properties(${name} PROPERTIES OUTPUT_NAME kernels LIBRARY_OUTPUT_DIRECTORY ${name})
+  set_target_properties(${name} PROPERTIES OUTPUT_NAME kernels
+    LIBRARY_OUTPUT_DIRECTORY "${PROJECT_BINARY_DIR}/${name}")
   install(TARGETS ${name} LIBRARY DESTINATION simuli_jax/_native/${name})
 endfunction()
 
@@ -44,3 +45,5 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES
   add_cpu_back_end(avx2 ${AVX2})
   add_cpu_back_end(avx512 ${AVX2} -mavx512f -mavx512dq -mavx512vl -mavx512bw)
 endif()
+
+add_subdirectory(xla_ffi/cuda)

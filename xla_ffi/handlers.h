@@ -10,19 +10,20 @@
 #include "core/penalties.h"
 #include "core/sky.h"
 #include "core/ssim.h"
+#include "out_of_memory.h"
 
 namespace simuli {
 
 inline Tiling read_tiling(Buffers& b) {
   Tiling t;
-  int32_t sum_columns, spare;
+  int32_t spare;
   t.chart = b.in_record<Chart>("chart");
   t.slots = b.in<int32_t>("slots", {&t.packets, kPacketRays});
   t.first_packet = b.in<int32_t>("first_packet", {&t.columns, &spare});
   t.rows = spare - 1;
   t.row_of_cell = b.in<int32_t>("row_of_cell", {&t.cell_rows});
-  t.occupancy = b.in<int32_t>("occupancy", {t.cell_rows + 1, &sum_columns});
-  t.cell_columns = sum_columns - 1;
+  t.column_of_cell = b.in<int32_t>("column_of_cell", {&t.cell_columns});
+  t.occupancy = b.in<int32_t>("occupancy", {t.cell_rows + 1, t.cell_columns + 1});
   Buffers::require(t.rows > 0 && t.columns > 0 && t.cell_rows > 0 && t.cell_columns > 0, "tiling",
                    "has no tiles");
   Buffers::require(
@@ -187,6 +188,8 @@ ffi::Error guarded(void (*operation)(Device&, Buffers&), Device& device, Buffers
     return ffi::Error::Success();
   } catch (const std::invalid_argument& error) {
     return ffi::Error::InvalidArgument(error.what());
+  } catch (const OutOfMemory& error) {
+    return {ffi::ErrorCode::kResourceExhausted, error.what()};
   } catch (const std::bad_alloc&) {
     return {ffi::ErrorCode::kResourceExhausted,
             "simuli_jax ran out of memory for this frame: use fewer Gaussians or smaller images"};

@@ -56,8 +56,9 @@ def true_image(camera: Camera, motion: Motion, time: float) -> Image:
     pixels = np.moveaxis(np.indices(camera.shape, float)[::-1], 0, -1)
     offsets = np.array([[-1, -3], [3, -1], [1, 3], [-3, 1]]) / 8
     colours = np.mean([cast(camera.rays_at(pixels + o), motion, time).colours for o in offsets], 0)
-    colours = np.round(255 * colours).astype(np.uint8).reshape(*camera.shape, 3)
-    return Image(colours, np.ones(camera.shape, bool))
+    colours = colours.reshape(*camera.shape, 3)
+    valid = np.isfinite(colours).all(-1) & camera.lit
+    return Image(np.round(255 * np.where(valid[..., None], colours, 0)).astype(np.uint8), valid)
 
 
 def true_sweep(lidar: Lidar, motion: Motion, time: float) -> Sweep:

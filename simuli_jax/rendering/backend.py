@@ -15,8 +15,10 @@ import jax.numpy as jnp
 
 from simuli_jax.errors import SimuliError
 
-# `with chosen("avx2"):` overrides the choice. It is part of jit's cache key.
+# `with chosen("avx2"):` picks a CPU back end. It is part of jit's cache key.
 chosen = jax.make_user_context(None)
+_DEFAULT = "default"
+_modules: dict[str, ModuleType] = {}
 
 
 def _import(name: str) -> ModuleType:
@@ -34,9 +36,7 @@ def instruction_sets() -> tuple[str, ...]:
     return tuple(_import("baseline").instruction_sets())
 
 
-def cpu_back_end() -> str:
-    if chosen.value:
-        return chosen.value
+def best_instruction_set() -> str:
     name = os.environ.get("SIMULI_INSTRUCTION_SET") or instruction_sets()[0]
     if name not in instruction_sets():
         raise SimuliError(
@@ -46,13 +46,48 @@ def cpu_back_end() -> str:
     return name
 
 
-@functools.cache
-def kernels(name: str) -> ModuleType:
-    """A CPU back end's module, with its handlers registered."""
-    module = _import(name)
+def register(module: ModuleType, name: str, platform: str = "cpu") -> None:
     for operation, handler in module.handlers().items():
-        jax.ffi.register_ffi_target(f"simuli_{name}_{operation}", handler, platform="cpu")
-    return module
+        jax.ffi.register_ffi_target(f"simuli_{name}_{operation}", handler, platform=platform)
+    _modules.setdefault(name, module)
+
+
+def kernels(name: str | None = None) -> ModuleType:
+    """A CPU back end's module, with its handlers registered."""
+    name = name or chosen.value or best_instruction_set()
+    if name not in _modules:
+        register(_import(name), name)
+    return _modules[name]
+
+
+@functools.cache
+def cuda_kernels() -> ModuleType | None:
+    try:
+        return _import("cuda")
+    except SimuliError:
+        return None
+
+
+@functools.cache
+def _register_defaults() -> None:
+    """Under one name, so that XLA picks by the platform that it compiles for."""
+    register(kernels(best_instruction_set()), _DEFAULT)
+    if cuda := cuda_kernels():
+        register(cuda, _DEFAULT, "CUDA")
+
+
+def _require_kernels() -> None:
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return
+    instead = "or set JAX_PLATFORMS=cpu to run on the CPU"
+    if "cuda" not in device.client.platform_version.lower():
+        raise SimuliError(f"there are no kernels for {device.device_kind}: use NVIDIA, {instead}")
+    if not cuda_kernels():
+        raise SimuliError(
+            "JAX has a GPU, and simuli-jax was built without CUDA kernels: install it again with "
+            f"nvcc on the path or with `SIMULI_PIP_NVCC=1 pip install '.[cuda]'`, {instead}"
+        )
 
 
 def hardware_tag() -> str:
@@ -64,7 +99,10 @@ def hardware_tag() -> str:
 
 
 def describe() -> str:
-    return f"CPU kernels ({cpu_back_end()})"
+    _require_kernels()
+    if jax.default_backend() == "cpu":
+        return f"CPU kernels ({chosen.value or best_instruction_set()})"
+    return f"CUDA kernels ({jax.local_devices()[0].device_kind})"
 
 
 def call(
@@ -74,10 +112,13 @@ def call(
     aliases: dict[int, int] | None = None,
 ) -> Sequence[jax.Array]:
     """Runs a kernel on the leaves of `arguments`, for float32 results of these shapes."""
-    name = cpu_back_end()
-    kernels(name)
+    if name := chosen.value:
+        kernels(name)
+    else:
+        _require_kernels()
+        _register_defaults()
     return jax.ffi.ffi_call(
-        f"simuli_{name}_{operation}",
+        f"simuli_{name or _DEFAULT}_{operation}",
         [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes],
         vmap_method="sequential",
         input_output_aliases=aliases,

@@ -11,7 +11,7 @@ from simuli_jax.geometry.rotations import turn
 from simuli_jax.rendering import backend
 from simuli_jax.rendering.types import Sums, View
 from simuli_jax.scene.gaussians import Gaussians
-from simuli_jax.sensors.rays import Rays, Scan, Tiling
+from simuli_jax.sensors.rays import Rays, Scan, Tiling, cycled
 
 
 def composite(
@@ -29,6 +29,10 @@ def composite(
     """
     if tags is None:
         tags = jnp.zeros(gaussians.capacity, jnp.float32)
+    if scan.is_cycled:
+        view = jax.tree.map(lambda array: cycled(array, min(1, array.ndim - 1)), view)
+        rays = scan.rays
+        scan = scan.replace(rays=Rays(cycled(rays.origins), cycled(rays.directions), rays.times))
     bodies = jnp.concatenate(
         [view.rotations.reshape(-1, 9), view.positions, view.velocities, view.angular_velocities], 1
     )

@@ -85,7 +85,10 @@ def render_image(
     if shot.sensor is not None:
         departure = scene.exposure.departure(scene.calibration, shot.sensor, shot.time)
         colours = slice_grid(jnp.eye(4, 3, dtype=jnp.float32) + departure, colours)
-    return SimulatedImage(colours, sums.median_ranges, sums.tags)
+    image = SimulatedImage(colours, sums.median_ranges, sums.tags)
+    if (lit := shot.scan.lit) is None:
+        return image
+    return SimulatedImage(colours * lit[..., None], image.ranges * lit, image.tags * lit)
 
 
 def render_sweep(

@@ -21,6 +21,11 @@ class Gaussians(struct.PyTreeNode):
     harmonics: Float[AnyArray, "rows coefficients 3"]
     bodies: Int[AnyArray, " rows"]  # DEAD, BACKGROUND, or 1 + an actor's index
 
+    @classmethod
+    def none(cls, degree: int = 0) -> "Gaussians":
+        shapes: list[tuple[int, ...]] = [(3,), (4,), (3,), (), ((degree + 1) ** 2, 3)]
+        return cls(*(np.zeros((0, *s), np.float32) for s in shapes), np.zeros(0, np.int32))  # type: ignore[call-arg]
+
     @property
     def capacity(self) -> int:
         return self.means.shape[0]

@@ -4,13 +4,14 @@ import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from scipy import ndimage
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.arrays import single_precision
-from simuli_jax.sensors.lenses import Pinhole
-from simuli_jax.sensors.rays import Rays, Scan
-from simuli_jax.sensors.tiling import tile_perspective
+from simuli_jax.sensors.lenses import Lens
+from simuli_jax.sensors.rays import Rays, Scan, cycled
+from simuli_jax.sensors.tiling import TILE_PIXELS, LidarTiles, tile_perspective, tile_spherical
 
 # Which way the shutter rolls across the image, as (x, y).
 SHUTTERS = {
@@ -19,15 +20,18 @@ SHUTTERS = {
     "left_to_right": (1, 0),
     "right_to_left": (-1, 0),
 }
+MAX_PIXELS = 1 << 27
 # In pixels: the deviation of a pixel's own square. No Gaussian is drawn thinner.
 PIXEL_BLUR = 12**-0.5
+# A flat chart serves while it is no more than this many times the image's area.
+_MAX_CHART_AREA = 2.5
 
 
 @dataclasses.dataclass(frozen=True)
 class Camera:
     """A frame's time is that of the middle of its image."""
 
-    lens: Pinhole
+    lens: Lens
     width: int
     height: int
     readout: float = 0.0  # seconds from the first line to the last; zero for a global shutter
@@ -37,6 +41,12 @@ class Camera:
     def __post_init__(self) -> None:
         if self.shutter not in SHUTTERS:
             raise SimuliError(f"unknown shutter {self.shutter!r}; use one of {', '.join(SHUTTERS)}")
+        if not 0 <= self.readout < 1:
+            raise SimuliError(f"a readout is in seconds, from 0 to under 1, and not {self.readout}")
+        if self.width * self.height > MAX_PIXELS:
+            raise SimuliError(
+                f"{self.width}×{self.height} is over the limit of {MAX_PIXELS} pixels"
+            )
         if self.downscale < 1 or min(self.shape) < 1:
             raise SimuliError(
                 f"a {self.width}×{self.height} camera downscaled by {self.downscale} has no pixels"
@@ -66,18 +76,45 @@ class Camera:
             np.zeros_like(directions), directions, self.readout * across @ SHUTTERS[self.shutter]
         )
 
+    @functools.cached_property
+    def _filled(self) -> tuple[Rays, Bool[np.ndarray, "height width"]]:
+        rays = self.rays_at(np.moveaxis(np.indices(self.shape, float)[::-1], 0, -1))
+        lit = np.isfinite(rays.directions).all(-1)
+        if not lit.any():
+            raise SimuliError(f"no ray of this {type(self.lens).__name__} lens reaches the image")
+        if not lit.all():
+            y, x = ndimage.distance_transform_edt(~lit, return_distances=False, return_indices=True)
+            rays = Rays(rays.origins[y, x], rays.directions[y, x], rays.times[y, x])
+        return single_precision(rays), lit
+
+    @property
     def rays(self) -> Rays:
-        return self.rays_at(np.moveaxis(np.indices(self.shape, float)[::-1], 0, -1))
+        """A pixel outside the image circle repeats the nearest ray, and is drawn black."""
+        return self._filled[0]
+
+    @property
+    def lit(self) -> Bool[np.ndarray, "height width"]:
+        """The pixels that a ray reaches."""
+        return self._filled[1]
 
     @functools.cached_property
     def pixel_angles(self) -> Float[np.ndarray, "2"]:
-        """A pixel's width and height on the optical axis, in radians."""
-        step = 1e-4
-        moved = self.project(np.array([[0, 0, 1], [step, 0, 1], [0, step, 1]]))
-        return step / np.linalg.norm(moved[1:] - moved[0], axis=-1)
+        """A pixel's width and height, in radians, where the rays are nearest the optical axis."""
+        y, x = np.unravel_index(self.rays.directions[..., 2].argmax(), self.shape)
+        steps = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
+        near = self.rays_at(np.array([x, y]) + 0.1 * steps).directions
+        return 10 * np.fmin(*np.linalg.norm(near[1:] - near[0], axis=-1).reshape(2, 2).T)
 
     def scan(self) -> Scan:
-        rays = self.rays().flat()
+        rays, lit = self.rays.flat(), None if self.lit.all() else self.lit
         blur = np.float32(PIXEL_BLUR * self.pixel_angles.min())
-        tiling = tile_perspective(rays, self.pixel_angles)
-        return Scan(single_precision(rays), tiling, blur, self.shape)
+        if rays.directions[:, 2].min() > 0.1:
+            extent = np.ptp(rays.directions[:, :2] / rays.directions[:, 2:], axis=0)
+            if np.prod(extent / self.pixel_angles) <= _MAX_CHART_AREA * rays.times.size:
+                return Scan(rays, tile_perspective(rays, self.pixel_angles), blur, self.shape, lit)
+        # A wide view is tiled on the sphere, with the poles above and below it.
+        upright = rays.replace(directions=cycled(rays.directions))
+        tiles = LidarTiles(rows=min(200, -(-self.shape[0] // TILE_PIXELS)))
+        return Scan(
+            rays, tile_spherical(upright, 0.0, tiles), blur, self.shape, lit, is_cycled=True
+        )

@@ -1,9 +1,9 @@
 """A sensor frame as the renderer takes it: rays, and their tiling."""
 
 from flax import struct
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from simuli_jax.geometry.arrays import AnyArray
+from simuli_jax.geometry.arrays import AnyArray, namespace
 
 
 class Rays(struct.PyTreeNode):
@@ -26,6 +26,7 @@ class Tiling(struct.PyTreeNode):
     slots: Int[AnyArray, "packets 16"]
     first_packet: Int[AnyArray, "columns rows+1"]
     row_of_cell: Int[AnyArray, " cell_rows"]
+    column_of_cell: Int[AnyArray, " cell_columns"]
     occupancy: Int[AnyArray, "cell_rows+1 cell_columns+1"]
     boxes: Float[AnyArray, "4 _"]
     frusta: Float[AnyArray, "17 _"]
@@ -38,3 +39,10 @@ class Scan(struct.PyTreeNode):
     tiling: Tiling
     blur: Float[AnyArray, ""]  # radians; times its distance, this widens each Gaussian
     shape: tuple[int, ...] = struct.field(pytree_node=False)  # of a frame
+    lit: Bool[AnyArray, "height width"] | None = None  # for a lens that leaves some pixels black
+    is_cycled: bool = struct.field(pytree_node=False, default=False)  # the tiling's axes are
+
+
+def cycled(vectors: Float[AnyArray, "..."], axis: int = -1) -> Float[AnyArray, "..."]:
+    """(z, x, y): a turn that takes a camera's optical axis to the spherical chart's equator."""
+    return namespace(vectors).roll(vectors, 1, axis)

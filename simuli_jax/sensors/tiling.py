@@ -6,6 +6,7 @@ The kernels know those two charts and no lens or scan pattern.
 
 import dataclasses
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -32,56 +33,68 @@ class LidarTiles:
 
 @dataclasses.dataclass(frozen=True)
 class _Layout:
-    """A chart's extent, cut into even columns, and into rows along a finer grid of cells."""
+    """A chart's extent, cut into rows and columns along a finer grid of cells."""
 
     low: Float[np.ndarray, "2"]
     high: Float[np.ndarray, "2"]
     columns: int
     rows: int
     row_of_cell: Int[np.ndarray, " cell_rows"]
-    cell_columns: int
+    column_of_cell: Int[np.ndarray, " cell_columns"]
 
 
 def tile_perspective(rays: Rays, pixel: Float[np.ndarray, "2"]) -> Tiling:
     """Tiles of 16 × 16 pixels, for rays ahead of the sensor; `pixel` is one's size in the chart."""
-    rays = rays.flat()
+    rays = _in_double(rays)
     uv = rays.directions[:, :2] / rays.directions[:, 2:]
     low = uv.min(0) - pixel / 2
     columns, rows = np.ceil((uv.max(0) + pixel / 4 - low) / (TILE_PIXELS * pixel)).astype(int)
     high = low + TILE_PIXELS * pixel * [columns, rows]
-    return _tile(rays, uv, _Layout(low, high, columns, rows, np.arange(rows), columns), False)
+    return _tile(
+        rays, uv, _Layout(low, high, columns, rows, np.arange(rows), np.arange(columns)), False
+    )
 
 
 def tile_spherical(rays: Rays, spin: float = 0.0, tiles: LidarTiles | None = None) -> Tiling:
-    """Rows of about equal ray counts, as in the paper. `spin` is the head's rate, in rad/s.
+    """Rows of about equal ray counts, as in the paper; columns too, unless a head spins evenly.
 
+    `spin` is the head's rate, in rad/s.
     The arrays' shapes depend only on the number of rays, so every sweep of a sensor shares one
     compiled program.
     """
-    rays, tiles = rays.flat(), tiles or LidarTiles()
+    rays, tiles = _in_double(rays), tiles or LidarTiles()
     uv = np.stack([_unwrapped_azimuths(rays, spin), rays.directions[:, 2]], axis=-1)
     low, high = uv.min(0) - _EDGE, uv.max(0) + _EDGE
     # The 2% spares most tiles a last packet of one or two rays.
     columns = int(np.ceil(1.02 * len(uv) / (tiles.rows * tiles.max_rays)))
-    row_of_cell = equalised_rows(_cells(uv[:, 1], low[1], high[1], HISTOGRAM_BINS), tiles.rows)
-    layout = _Layout(low, high, columns, tiles.rows, row_of_cell, CELLS_PER_COLUMN * columns)
+    row_of_cell = equalised(uv[:, 1], low[1], high[1], HISTOGRAM_BINS, tiles.rows)
+    cells = CELLS_PER_COLUMN * columns
+    even = np.arange(cells) // CELLS_PER_COLUMN
+    column_of_cell = even if spin else equalised(uv[:, 0], low[0], high[0], cells, columns)
+    layout = _Layout(low, high, columns, tiles.rows, row_of_cell, column_of_cell)
     tiling = _tile(rays, uv, layout, True)
     if tiles.cull_rays:
         return tiling
-    everywhere = np.ones((HISTOGRAM_BINS, layout.cell_columns), bool)
+    everywhere = np.ones((HISTOGRAM_BINS, cells), bool)
     return tiling.replace(occupancy=_summed_areas(everywhere))
 
 
-def equalised_rows(bins: Int[np.ndarray, " rays"], rows: int) -> Int[np.ndarray, " bins"]:
-    """Each bin's row: a row ends where the cumulative histogram passes a whole number of rows."""
-    histogram = np.bincount(bins, minlength=HISTOGRAM_BINS)
+def equalised(
+    values: Float[np.ndarray, " rays"], low: float, high: float, bins: int, parts: int
+) -> Int[np.ndarray, " bins"]:
+    """Each bin's part: a part ends where the cumulative histogram passes a whole number of parts."""
+    histogram = np.bincount(_cells(values, low, high, bins), minlength=bins)
     middles = np.cumsum(histogram) - histogram / 2
-    return np.minimum((middles * rows / len(bins)).astype(int), rows - 1)
+    return np.minimum((middles * parts / len(values)).astype(int), parts - 1)
+
+
+def _in_double(rays: Rays) -> Rays:
+    return jax.tree.map(lambda array: np.asarray(array, float), rays.flat())
 
 
 def _unwrapped_azimuths(rays: Rays, spin: float) -> Float[np.ndarray, " rays"]:
     """Azimuths that run on with the head's turning, so that time has no jump in the chart."""
-    azimuths = np.arctan2(rays.directions[:, 1], rays.directions[:, 0]).astype(float)
+    azimuths = np.arctan2(rays.directions[:, 1], rays.directions[:, 0])
     lead = azimuths - spin * rays.times
     heading = np.arctan2(np.sin(lead).sum(), np.cos(lead).sum())
     return azimuths - 2 * np.pi * np.round((lead - heading) / (2 * np.pi))
@@ -100,11 +113,10 @@ def _summed_areas(mask: np.ndarray) -> Int[np.ndarray, "rows+1 columns+1"]:
 def _tile(rays: Rays, uv: Float[np.ndarray, "rays 2"], layout: _Layout, spherical: bool) -> Tiling:
     low, high, rows = layout.low, layout.high, layout.rows
     cell_row = _cells(uv[:, 1], low[1], high[1], len(layout.row_of_cell))
-    cell_column = _cells(uv[:, 0], low[0], high[0], layout.cell_columns)
-    occupied = np.zeros((len(layout.row_of_cell), layout.cell_columns), bool)
+    cell_column = _cells(uv[:, 0], low[0], high[0], len(layout.column_of_cell))
+    occupied = np.zeros((len(layout.row_of_cell), len(layout.column_of_cell)), bool)
     occupied[cell_row, cell_column] = True
-    column = cell_column // (layout.cell_columns // layout.columns)
-    tile = column * rows + layout.row_of_cell[cell_row]
+    tile = layout.column_of_cell[cell_column] * rows + layout.row_of_cell[cell_row]
 
     tile_count = layout.columns * rows
     slots, first_packet = _pack(uv, tile, tile_count)
@@ -128,6 +140,7 @@ def _tile(rays: Rays, uv: Float[np.ndarray, "rays 2"], layout: _Layout, spherica
                 np.arange(0, tile_count, rows)[:, None] + np.arange(rows + 1)
             ],
             row_of_cell=layout.row_of_cell,
+            column_of_cell=layout.column_of_cell,
             occupancy=_summed_areas(occupied),
             boxes=bounds.box_table(packets),
             frusta=bounds.frustum_table([view, columns, tiles, packets], spherical),

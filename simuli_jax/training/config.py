@@ -56,12 +56,6 @@ class Config:
         return ReadOptions(self.max_pixels, self.hold_out_every)
 
     @property
-    def capacities(self) -> tuple[int, int]:
-        """Rows for camera Gaussians and for LiDAR Gaussians."""
-        lidar = round(self.max_gaussians * self.lidar_share)
-        return self.max_gaussians - lidar, lidar
-
-    @property
     def relocate_every(self) -> int:
         """100 steps, or fewer in a run too short to fill its capacity at that pace."""
         return min(100, max(10, self.steps // 50))

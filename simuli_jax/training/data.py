@@ -40,7 +40,7 @@ class SweepExample(struct.PyTreeNode):
 
 
 class Batch(struct.PyTreeNode):
-    image: ImageExample
+    image: ImageExample | None
     sweep: SweepExample | None
 
 
@@ -68,7 +68,8 @@ class TrainingData:
             return self._cache[frame]
         if frame.sensor in self.drive.cameras:
             image = self._log.read_image(frame)
-            own: Any = (image.colours, image.valid, whole_windows(image.valid))
+            valid = image.valid & self.drive.cameras[frame.sensor].lit
+            own: Any = (image.colours, valid, whole_windows(valid))
             example: Any = ImageExample(self.shots.of_image(frame), *own)
         else:
             sweep, lidar = self._log.read_sweep(frame), list(self.drive.lidars).index(frame.sensor)
@@ -102,10 +103,11 @@ class TrainingData:
         return [frames[index] for index in rng.permutation(turns)[place]]
 
     def batch(self, step: int, device: int = 0, devices: int = 1) -> Batch:
-        turn, wait = divmod(step, self._config.sweep_every)
-        image = self.example(self._draw(self.images, step, devices)[device])
-        sweep = None if wait else self.example(self._draw(self.sweeps, turn, devices)[device])
-        return Batch(image, sweep)
+        def draw(frames: Sequence[Frame], turn: int) -> Any:
+            return self.example(self._draw(frames, turn, devices)[device]) if frames else None
+
+        turn, wait = divmod(step, self._config.sweep_every if self.images else 1)
+        return Batch(draw(self.images, step), None if wait else draw(self.sweeps, turn))
 
     def batches(
         self, steps: range, own: Sequence[int], devices: int, send: Callable[[list[Batch]], Batch]

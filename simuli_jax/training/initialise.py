@@ -1,6 +1,6 @@
 """The scene that training starts from."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -46,26 +46,17 @@ def initial_scene(data: TrainingData, config: Config) -> tuple[Scene, tuple[np.n
             sky.add(data.example(glimpse.frame), glimpse.sky)
             yield glimpse.cloud
 
-    sets, ranges = [], []
-    for clouds, capacity, fill, shape in zip(
-        (camera_clouds(), seeds.lidar_clouds(data, bodies)),
-        config.capacities,
-        (CAMERA_FILL, LIDAR_FILL),
-        (_blobs, _discs),
-        strict=True,
-    ):
-        cloud = thinned(voxelised(clouds, config.voxel_size), int(fill * capacity))
-        if not len(cloud):
-            raise SimuliError("the training frames hold nothing to start Gaussians from")
-        sets.append(shape(cloud, config.harmonics_degree).padded(capacity))
-        ranges.append(np.pad(cloud.ranges, (0, capacity - len(cloud))))
+    share = config.lidar_share if data.images and data.sweeps else float(not data.images)
+    lidar_rows = round(share * config.max_gaussians)
+    camera = _start(camera_clouds(), config.max_gaussians - lidar_rows, CAMERA_FILL, _blobs, config)
+    lidar = _start(seeds.lidar_clouds(data, bodies), lidar_rows, LIDAR_FILL, _discs, config)
 
     calibration = _calibration(data)
     grid = (config.grid_size, config.grid_size, config.grid_size // 2, 4, 3)
-    cameras, frames = len(drive.cameras), calibration.frame_times.shape[1]
+    cameras, frames = max(1, len(drive.cameras)), calibration.frame_times.shape[1]
     scene = Scene(
-        camera_gaussians=sets[0],
-        lidar_gaussians=sets[1],
+        camera_gaussians=camera[0],
+        lidar_gaussians=lidar[0],
         bodies=bodies,
         sky=sky.texture(),
         calibration=calibration,
@@ -75,7 +66,23 @@ def initial_scene(data: TrainingData, config: Config) -> tuple[Scene, tuple[np.n
             for lidar in drive.lidars.values()
         ),
     )
-    return single_precision((scene, tuple(ranges)))
+    return single_precision((scene, (camera[1], lidar[1])))
+
+
+def _start(
+    clouds: Iterator[Cloud],
+    capacity: int,
+    fill: float,
+    shape: Callable[[Cloud, int], Gaussians],
+    config: Config,
+) -> tuple[Gaussians, np.ndarray]:
+    if capacity == 0:  # the log has no such sensor; Orbax cannot save an array without rows
+        return Gaussians.none(config.harmonics_degree).padded(1), np.zeros(1)
+    cloud = thinned(voxelised(clouds, config.voxel_size), max(1, int(fill * capacity)))
+    if not len(cloud):
+        raise SimuliError("the training frames hold nothing to start Gaussians from")
+    gaussians = shape(cloud, config.harmonics_degree).padded(capacity)
+    return gaussians, np.pad(cloud.ranges, (0, capacity - len(cloud)))
 
 
 def _calibration(data: TrainingData) -> Calibration:

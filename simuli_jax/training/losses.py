@@ -101,16 +101,20 @@ def sky_smoothing(sky: Float[Array, "size size 3"], config: Config) -> Float[Arr
     return (weight * (4 * rows - sum(beside))).reshape(sky.shape)
 
 
-def prior_terms(scene: Scene, example: ImageExample, config: Config) -> Terms:
+def exposure_priors(scene: Scene, example: ImageExample, config: Config) -> Terms:
     shot, calibration = example.shot, scene.calibration
     assert shot.sensor is not None
     grid = scene.exposure.departure(calibration, shot.sensor, shot.time)
     own_part = grid - scene.exposure.cameras[shot.sensor]
     smoothness = _GRID_SMOOTHNESS * _variation(grid, 3)
     smoothness += _variation(own_part, 3) + _FRAME_GRID_PRIOR * jnp.mean(own_part**2)
-    wobble = jnp.sum((calibration.frames * jnp.repeat(jnp.array([_LEVER, 1]), 3)) ** 2, axis=-1)
     return {
         "smoothness": config.smoothness_weight * smoothness,
         "drift": config.drift_weight * _norm(grid.reshape(-1, 12)).mean(),
-        "poses": _ACTOR_SMOOTHNESS * scene.bodies.roughness() + _WOBBLE_PRIOR * wobble.mean(),
     }
+
+
+def pose_priors(scene: Scene) -> Float[Array, ""]:
+    levers = jnp.repeat(jnp.array([_LEVER, 1]), 3)
+    wobble = jnp.sum((scene.calibration.frames * levers) ** 2, axis=-1)
+    return _ACTOR_SMOOTHNESS * scene.bodies.roughness() + _WOBBLE_PRIOR * wobble.mean()

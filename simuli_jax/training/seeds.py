@@ -61,13 +61,14 @@ def _normals(sweep: Sweep) -> Float[np.ndarray, "beams columns 3"]:
 
 
 def glimpses(data: TrainingData, bodies: Bodies) -> Iterator[Glimpse]:
-    """Pairs each image with the sweep nearest in time, which sees much the same surfaces."""
-    sweep_times = np.array([frame.time for frame in data.sweeps])
-    latest, points = None, np.zeros((0, 3))
+    """Pairs each image with each LiDAR's nearest sweep in time, which sees much the same."""
+    streams = [data.drive.select([lidar], "train") for lidar in data.drive.lidars]
+    latest: list[Frame] = []
+    points = np.zeros((0, 3))
     for frame in sorted(data.images, key=lambda frame: frame.time):
-        nearest = data.sweeps[np.abs(sweep_times - frame.time).argmin()]
-        if nearest is not latest:
-            latest, points = nearest, data.sweep(nearest).points(nearest.motion)
+        nearest = [s[np.argmin([abs(f.time - frame.time) for f in s])] for s in streams]
+        if nearest != latest:
+            latest, points = nearest, np.concatenate([data.sweep(f).points(f.motion) for f in nearest])
         yield _glimpse(data, bodies, frame, points)
 
 
@@ -117,10 +118,11 @@ def _fill_gaps(
         empty = np.isinf(range_image)
     gaps, (near_y, near_x) = ndimage.distance_transform_edt(empty, return_indices=True)
     y, x = np.mgrid[stride // 2 : len(gaps) : stride, stride // 2 : gaps.shape[1] : stride]
-    y, x = y[gaps[y, x] > stride], x[gaps[y, x] > stride]
+    wanted = (gaps[y, x] > stride) & camera.lit[y, x]
+    y, x = y[wanted], x[wanted]
 
     def directions(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return pose.rotate(camera.rays_at(np.stack([x, y], -1).astype(float)).directions)
+        return pose.rotate(camera.rays.directions[y, x])
 
     own, beside = directions(x, y), directions(near_x[y, x], near_y[y, x])
     ranges = range_image[near_y[y, x], near_x[y, x]]
@@ -156,7 +158,7 @@ def _best_guesses(
     contrast = np.abs(here).mean(-1)
     textured = contrast > _STEREO_MARGIN
 
-    arms = pose.rotate(camera.rays_at(pixels[textured].astype(float)).directions)
+    arms = pose.rotate(camera.rays.directions[pixels[textured, :, 1], pixels[textured, :, 0]])
     points = pose.position + arms * ranges[textured, None, None] * _GUESSES[:, None, None, None]
     costs = np.broadcast_to(contrast[textured], points.shape[:2])
     for wait in (-_STEREO_SECONDS, _STEREO_SECONDS):

@@ -20,8 +20,8 @@ _SEEN = 1e-6
 
 
 def dense_optimiser(scene: Scene, config: Config) -> optax.GradientTransformation:
-    cameras, sensors = len(scene.exposure.cameras), len(scene.calibration.mounts)
-    return optimiser.dense_optimiser(config, cameras, sensors)
+    sensors = len(scene.calibration.mounts)
+    return optimiser.dense_optimiser(config, sensors - len(scene.responses), sensors)
 
 
 def _sets(scene: Scene) -> dict[str, Gaussians]:
@@ -41,17 +41,19 @@ def _gradients(scene: Scene, batch: Batch, config: Config) -> tuple[Any, losses.
         trial = optimiser.with_dense_parameters(scene, dense).replace(
             **{f"{k}_gaussians": r.replace(bodies=sets[k].bodies) for k, r in rows.items()}
         )
-        image = render_image(trial, batch.image.shot, tags["camera"])
-        terms, errors = losses.image_terms(image, batch.image, config)
-        terms |= losses.prior_terms(trial, batch.image, config)
-        blame = _blame(image.tags, errors, batch.image.valid)
-        if example := batch.sweep:
-            sweep = render_sweep(trial, example.shot, trial.responses[example.lidar], tags["lidar"])
-            sweep_terms, errors = losses.sweep_terms(sweep, example, config)
-            terms, blame = terms | sweep_terms, blame + _blame(sweep.tags, errors, example.valid)
+        terms, blame = {"poses": losses.pose_priors(trial)}, jnp.float32(0)
+        if picture := batch.image:
+            image = render_image(trial, picture.shot, tags["camera"])
+            image_terms, errors = losses.image_terms(image, picture, config)
+            terms |= image_terms | losses.exposure_priors(trial, picture, config)
+            blame += _blame(image.tags, errors, picture.valid)
+        if scan := batch.sweep:
+            sweep = render_sweep(trial, scan.shot, trial.responses[scan.lidar], tags["lidar"])
+            sweep_terms, errors = losses.sweep_terms(sweep, scan, config)
+            terms, blame = terms | sweep_terms, blame + _blame(sweep.tags, errors, scan.valid)
         return sum(terms.values()) + blame, terms
 
-    drawn = list(sets) if batch.sweep else ["camera"]
+    drawn = [kind for kind, part in zip(sets, (batch.image, batch.sweep), strict=True) if part]
     learned = (
         optimiser.dense_parameters(scene),
         {kind: sets[kind].replace(bodies=None) for kind in drawn},

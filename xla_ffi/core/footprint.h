@@ -188,9 +188,11 @@ SIMULI_FN TileRange<F> tiles_under(const Tiling& tiling, const Footprint<F>& f) 
   const auto row_of = [&](IntsOf<F> v) {
     return cell_of(as_float(gather(tiling.row_of_cell, v)), tiling.rows);
   };
-  return {(rays_between(above) > rays_between(below)) & (right >= 0.f) & (left <= 1.f) &
-              (high >= 0.f) & (low <= 1.f),
-          row_of(v0), row_of(v1), cell(left, tiling.columns), cell(right, tiling.columns)};
+  const auto column_of = [&](IntsOf<F> u) {
+    return cell_of(as_float(gather(tiling.column_of_cell, u)), tiling.columns);
+  };
+  const MaskOf<F> has_rays = (rays_between(above) > rays_between(below)) & (right >= 0.f) & (left <= 1.f) & (high >= 0.f) & (low <= 1.f);
+  return {has_rays, row_of(v0), row_of(v1), column_of(u0), column_of(u1 - 1)};
 }
 
 // Which of the packets from `packet` on, one a lane, a footprint touches.

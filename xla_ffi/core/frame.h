@@ -7,7 +7,7 @@
 
 namespace simuli {
 
-// The cut-offs. simuli_jax/rendering/reference.py holds the same.
+// The cut-offs. simuli_jax/rendering/types.py holds the same.
 constexpr float kMinAlpha = 1.f / 255;
 constexpr float kMaxAlpha = 0.99f;
 constexpr float kMaxDistanceSquared = 9.f;
@@ -73,12 +73,13 @@ struct Settings {
 // Tiles are numbered column by column. A tile's rays come in packets of kPacketRays.
 struct Tiling {
   const Chart* chart;
-  const int32_t* slots;         // [packets, kPacketRays]: a ray's index, or -1
-  const int32_t* first_packet;  // [columns, rows + 1]
-  const int32_t* row_of_cell;   // [cell_rows]: the tile row of each row of culling cells
-  const int32_t* occupancy;     // [cell_rows + 1, cell_columns + 1]: summed-area table of rays
-  const float* boxes;           // [4, packets + padding]: centre and half size in the chart
-  const float* frusta;          // [kFrustumSize, 1 + columns + tiles + packets + padding]
+  const int32_t* slots;           // [packets, kPacketRays]: a ray's index, or -1
+  const int32_t* first_packet;    // [columns, rows + 1]
+  const int32_t* row_of_cell;     // [cell_rows]: the tile row of each row of culling cells
+  const int32_t* column_of_cell;  // [cell_columns]
+  const int32_t* occupancy;       // [cell_rows + 1, cell_columns + 1]: summed-area table of rays
+  const float* boxes;             // [4, packets + padding]: centre and half size in the chart
+  const float* frusta;            // [kFrustumSize, 1 + columns + tiles + packets + padding]
   int32_t rows, columns, packets, cell_rows, cell_columns;
 
   constexpr int32_t tiles() const { return rows * columns; }

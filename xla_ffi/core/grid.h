@@ -85,6 +85,8 @@ struct SliceGridBackward {
   const float* cotangents;
   float* colour_gradients;
 
+  SIMULI_FN bool adds(int64_t) const { return true; }
+
   template <class Add>
   SIMULI_FN void scatter(int64_t pixel, Add add) const {
     const auto place = slice.place_of(int32_t(pixel));

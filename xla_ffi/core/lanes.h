@@ -8,7 +8,7 @@
 #include <cstdint>
 
 #ifdef __CUDACC__
-#define SIMULI_FN __host__ __device__ __forceinline__
+#define SIMULI_FN __device__ __forceinline__
 #else
 #define SIMULI_FN inline __attribute__((always_inline))
 #endif

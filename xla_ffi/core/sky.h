@@ -59,9 +59,10 @@ struct SampleSkyBackward {
   SkyRays rays;
   const float* cotangents;
 
+  SIMULI_FN bool adds(int64_t i) const { return rays.wanted[i] > 0; }
+
   template <class Add>
   SIMULI_FN void scatter(int64_t i, Add add) const {
-    if (!(rays.wanted[i] > 0)) return;
     for_each_texel<float>(rays, int32_t(i), [&](int32_t texel, float weight) {
       for (int c = 0; c < 3; ++c) add(3 * texel + c, weight * cotangents[3 * i + c]);
     });

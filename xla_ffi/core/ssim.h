@@ -34,13 +34,13 @@ struct Ssim {
   int64_t size, row;         // floats in the image and in a row of it
   float* planes;             // kSsimPlanes of plane_size()
 
-  SIMULI_FN int64_t margin() const { return (kWindow - 1) * (row + 3); }
-  SIMULI_FN int64_t plane_size() const { return size + margin(); }
-  SIMULI_FN int64_t across_count() const { return size - (kWindow - 1) * 3; }
-  SIMULI_FN int64_t window_count() const { return size - margin(); }
-  SIMULI_FN float* moment(int i) const { return planes + i * plane_size(); }
+  constexpr int64_t margin() const { return (kWindow - 1) * (row + 3); }
+  constexpr int64_t plane_size() const { return size + margin(); }
+  constexpr int64_t across_count() const { return size - (kWindow - 1) * 3; }
+  constexpr int64_t window_count() const { return size - margin(); }
+  constexpr float* moment(int i) const { return planes + i * plane_size(); }
   // Slopes have margin() zeros on either side.
-  SIMULI_FN float* slope(int i) const { return planes + (4 + i) * plane_size() + margin(); }
+  constexpr float* slope(int i) const { return planes + (4 + i) * plane_size() + margin(); }
 };
 
 struct SsimAcross {

@@ -76,7 +76,9 @@ void scatter(const Workers& workers, int64_t count, const Op& shared, float* out
     const Op op = shared;
     const AddInto add = {part == 0 ? out : spare + (part - 1) * size};
     std::fill_n(add.sums, size, 0.f);
-    for (int64_t i = count * part / parts; i < count * (part + 1) / parts; ++i) op.scatter(i, add);
+    for (int64_t i = count * part / parts; i < count * (part + 1) / parts; ++i) {
+      if (op.adds(i)) op.scatter(i, add);
+    }
   });
   for (int64_t part = 1; part < parts; ++part) {
     for (int64_t i = 0; i < size; ++i) out[i] += spare[(part - 1) * size + i];

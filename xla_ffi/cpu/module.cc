@@ -1,9 +1,7 @@
 // The Python module of a CPU back end. It is built without vector flags and linked with each
 // instruction set's kernels into a library of its own, so that no inline function is shared.
-#include <pybind11/pybind11.h>
-
 #include "cpu/device.h"
-#include "handlers.h"
+#include "python_handlers.h"
 
 namespace simuli {
 namespace {
@@ -63,13 +61,7 @@ py::dict profile() {
 
 PYBIND11_MODULE(kernels, module) {
   using namespace simuli;
-  module.def("handlers", [] {
-    py::dict handlers;
-    for_each_handler<CpuBinding>([&](const char* name, XLA_FFI_Handler* handler) {
-      handlers[name] = py::capsule(reinterpret_cast<void*>(handler));
-    });
-    return handlers;
-  });
+  module.def("handlers", python_handlers<CpuBinding>);
   module.def("instruction_sets", instruction_sets, "Those that this processor has, best first.");
   module.def("profile", profile, "Times and counts of the latest compositing call.");
   module.def("limit_threads", [](int count) { thread_limit = count; });

@@ -1,0 +1,83 @@
+"""Seeded inputs for the smaller kernels, and the comparison of each with its twin."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from simuli_jax.geometry import rotations
+from simuli_jax.geometry.arrays import normalised, single_precision
+from simuli_jax.rendering import operations, reference
+from simuli_jax.scene.gaussians import Gaussians
+
+TOLERANCE = 1e-4  # of the largest value in each array
+
+# The kernel, its twin, and the arguments of both.
+Case: TypeAlias = tuple[Callable[..., Any], Callable[..., Any], tuple[Any, ...]]
+
+
+def _sky(rng: np.random.Generator) -> Case:
+    directions, times = normalised(rng.normal(size=(1003, 3))), rng.uniform(-0.05, 0.05, 1003)
+    motion = np.r_[rotations.as_matrix(normalised(rng.normal(size=4))).ravel(), rng.normal(size=3)]
+    arguments = (rng.random((9, 9, 3)), directions, times, motion, rng.normal(size=1003))
+    return operations.sample_sky, reference.sample_sky, single_precision(arguments)
+
+
+def _grid(rng: np.random.Generator) -> Case:
+    arguments = (rng.normal(size=(3, 4, 5, 4, 3)), rng.uniform(-0.3, 1.3, (37, 61, 3)))
+    return operations.slice_grid, reference.slice_grid, single_precision(arguments)
+
+
+def _ssim(rng: np.random.Generator) -> Case:
+    image, noise = rng.random((2, 29, 43, 3), np.float32)
+    target, windows = (image + noise) / 2, rng.random((19, 33)) < 0.7
+    return (
+        lambda image: operations.mean_ssim(image, target, windows),
+        lambda image: jnp.mean(reference.ssim_map(image, target), where=windows[..., None]),
+        (image,),
+    )
+
+
+def _values_only(name: str, *arguments: Any) -> Case:
+    def on(module: Any) -> Callable[..., Any]:
+        return lambda *inputs: getattr(module, name)(*jax.lax.stop_gradient(inputs))
+
+    return on(operations), on(reference), single_precision(arguments)
+
+
+def _adam(rng: np.random.Generator) -> Case:
+    tables = rng.normal(size=(3, 203, 4, 3))
+    rates = rng.random(203) * (rng.random(203) < 0.4)
+    return _values_only("adam_rows", *tables, rng.random((203, 4, 3)), rates, rng.random(12))
+
+
+def _penalties(rng: np.random.Generator) -> Case:
+    shapes: list[tuple[int, ...]] = [(203, 3), (203, 4), (203, 3), (203,), (203, 1, 3)]
+    gradients, rows = (Gaussians(*(rng.normal(size=s) for s in shapes), None) for _ in "12")  # type: ignore[call-arg]
+    anchors = np.where(rng.random((203, 1)) < 0.3, np.nan, rng.normal(size=(203, 3)))
+    seen = 1.0 * (rng.random(203) < 0.6)
+    return _values_only("add_penalties", gradients, rows, anchors, seen, rng.random(4))
+
+
+OPERATIONS = {"sky": _sky, "grid": _grid, "ssim": _ssim, "adam": _adam, "penalties": _penalties}
+
+
+def operation_error(name: str, seed: int) -> float:
+    """The active back end's worst error in values and gradients, as a share of the tolerance."""
+    kernel, twin, arguments = OPERATIONS[name](np.random.default_rng(seed))
+
+    def values_and_gradients(function: Callable[..., Any]) -> list[np.ndarray]:
+        def both(*inputs: Any) -> Any:
+            values, pull_back = jax.vjp(function, *inputs)
+            return values, pull_back(jax.tree.map(jnp.cos, values))
+
+        with jax.default_matmul_precision("highest"):
+            return jax.device_get(jax.tree.leaves(jax.jit(both)(*arguments)))
+
+    pairs = zip(values_and_gradients(kernel), values_and_gradients(twin), strict=True)
+    return (
+        float(np.max([np.abs(a - b).max() / np.abs(b).max(initial=1e-9) for a, b in pairs]))
+        / TOLERANCE
+    )

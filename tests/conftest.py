@@ -1,0 +1,52 @@
+import contextlib
+import os
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+from simuli_jax.rendering import backend
+from tests import native
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+CPU_BACK_ENDS = ("sanitized",) if native.SANITIZE else backend.instruction_sets()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache():
+    """Shared with the commands that tests start, and kept out of the user's own."""
+    os.environ["XDG_CACHE_HOME"] = str(native.CACHE)
+    folder = native.CACHE / "simuli-jax" / backend.hardware_tag()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@contextlib.contextmanager
+def using(name):
+    if name == "cuda_gpu":
+        if jax.default_backend() != "gpu":
+            pytest.skip("needs a real GPU")
+        yield
+        return
+    if name in ("cuda_emulated", "sanitized"):
+        native.load(name)
+    with backend.chosen(name), jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+@pytest.fixture(
+    params=[*CPU_BACK_ENDS, "cuda_emulated", pytest.param("cuda_gpu", marks=pytest.mark.gpu)]
+)
+def back_end(request):
+    """Runs a test on every back end that this machine has."""
+    with using(request.param), jax.default_matmul_precision("highest"):
+        yield request.param

@@ -1,0 +1,183 @@
+// Stage 3 on a GPU: a block for each tile and a thread for each ray. Gaussians pass through shared
+// memory, and a warp meets only those whose bound touches one of its two packets.
+#include "cuda/binning.h"
+#include "cuda/warp.h"
+
+namespace simuli {
+namespace {
+
+constexpr int kBlockPackets = kBlockThreads / kPacketRays, kWarpPackets = kWarp / kPacketRays;
+
+struct alignas(16) Staged {
+  Splat<float> splat;
+  uint32_t row;
+};
+
+__device__ uint32_t touched_packets(const Tiling& tiling, const Entry<float>& entry, int32_t first,
+                                    int32_t count) {
+  if (entry.ellipsoid >= 0) return ~0u;
+  uint32_t touched = 0;
+  for (int32_t i = 0; i < count; ++i) {
+    touched |= uint32_t{touches_packets<float>(tiling, entry.footprint, first + i)} << i;
+  }
+  return touched;
+}
+
+// Takes a tile's Gaussians through its rays, front to back. `Pass` is one of the two below.
+template <class Pass>
+__global__ void __launch_bounds__(kBlockThreads, 2)
+    walk_tile(const __grid_constant__ Frame frame, Bins bins, const __grid_constant__ Pass pass) {
+  __shared__ Staged staged[kBlockThreads];
+  __shared__ uint32_t touched[kBlockThreads];
+  const PacketRange packets = packets_of(frame.tiling, blockIdx.x);
+  const int64_t begin = bins.first_pair[blockIdx.x], end = bins.first_pair[blockIdx.x + 1];
+  const bool with_origin = frame.tiling.chart->origin_radius > 0;
+  const uint32_t own_packets = ((1u << kWarpPackets) - 1) << (threadIdx.x / kWarp * kWarpPackets);
+
+  // A tile with more rays than the block has threads takes several rounds.
+  for (int32_t first = packets.first; first < packets.end; first += kBlockPackets) {
+    const int32_t count = packets.end - first < kBlockPackets ? packets.end - first : kBlockPackets;
+    const int32_t slot = int32_t(threadIdx.x) < count * kPacketRays
+                             ? frame.tiling.slots[int64_t{first} * kPacketRays + threadIdx.x]
+                             : -1;
+    const bool is_ray = is_index<float>(slot, frame.ray_count);
+    const Ray<float> ray = load_ray<float>(frame, is_ray ? slot : 0, with_origin);
+    typename Pass::State state = pass.start(is_ray ? slot : 0);
+    float transmittance = is_ray ? 1.f : 0.f;
+
+    for (int64_t next = begin; next < end; next += kBlockThreads) {
+      // This barrier also keeps the last stage until every warp is done with it.
+      if (!__syncthreads_or(transmittance > kMinTransmittance)) break;
+      touched[threadIdx.x] = 0;
+      if (next + threadIdx.x < end) {
+        const uint32_t row = bins.rows[next + threadIdx.x];
+        const Entry<float> entry = bins.entries[row];
+        staged[threadIdx.x] = {entry.splat, row};
+        touched[threadIdx.x] = touched_packets(frame.tiling, entry, first, count);
+      }
+      __syncthreads();
+
+      for (int base = 0; base < kBlockThreads; base += kWarp) {
+        if (!lanes_where(transmittance > kMinTransmittance)) break;
+        unsigned left = lanes_where(touched[base + lane_index()] & own_packets);
+        for (; left; left &= left - 1) {
+          const Staged& gaussian = staged[base + __ffs(left) - 1];
+          const Approach<float> a = approach(gaussian.splat, ray, with_origin);
+          const Hit<float> hit =
+              hit_of(gaussian.splat, a, within_reach(gaussian.splat, a), transmittance);
+          pass.meet(gaussian, ray, a, hit, transmittance, state);
+        }
+      }
+    }
+    if (is_ray) pass.finish(slot, transmittance, state);
+  }
+}
+
+struct ForwardPass {
+  using State = Sums<float>;
+  ResultArrays<float> results;
+
+  __device__ State start(int32_t) const { return {}; }
+
+  __device__ __forceinline__ void meet(const Staged& gaussian, const Ray<float>&,
+                                       const Approach<float>&, const Hit<float>& hit,
+                                       float& transmittance, State& sums) const {
+    if (hit.counts) blend(gaussian.splat, hit, transmittance, sums);
+  }
+
+  __device__ void finish(int32_t index, float transmittance, State sums) const {
+    sums.opacity = 1.f - transmittance;
+    store_sums(results, index, sums);
+  }
+};
+
+template <bool kRayGradients>
+struct BackwardPass {
+  struct State {
+    Sums<float> cotangent;
+    float share_behind;
+    Ray<float> gradient;
+  };
+  Backward backward;
+  SplatGradient<float>* totals;  // by row
+
+  __device__ State start(int32_t index) const {
+    const Sums<float> cotangent = load_sums<float>(backward.cotangents, index);
+    return {cotangent, total_share(load_sums<float>(backward.results, index), cotangent), {}};
+  }
+
+  __device__ __forceinline__ void meet(const Staged& gaussian, const Ray<float>& ray,
+                                       const Approach<float>& a, const Hit<float>& hit,
+                                       float& transmittance, State& state) const {
+    if (!lanes_where(hit.counts)) return;
+    SplatGradient<float> gradient = {};
+    if (hit.counts) {
+      blend_backward(gaussian.splat, ray, a, hit, state.cotangent, transmittance,
+                     state.share_behind, gradient, kRayGradients ? &state.gradient : nullptr);
+    }
+    add_warp_sum(totals + gaussian.row, gradient);
+  }
+
+  __device__ void finish(int32_t index, float, const State& state) const {
+    if (kRayGradients) store_ray(backward.rays, index, state.gradient);
+  }
+};
+
+// From each row's splat gradient to its parameters' and its body's. `out` starts as zeros.
+__global__ void __launch_bounds__(kBlockThreads)
+    finish_rows(Frame frame, const SplatGradient<float>* totals, GaussianArrays<float> out) {
+  const int32_t row = int32_t(thread_index());
+  const SplatGradient<float> total = row < frame.count ? totals[row] : SplatGradient<float>{};
+  bool seen = false;
+  for (int i = 0; i < kSplatGradientSize; ++i) {
+    seen |= reinterpret_cast<const float*>(&total)[i] != 0;
+  }
+  Body<float> d_body = {};
+  if (seen) {
+    const RowGradient<float> gradient =
+        place_backward(frame, row, total, [&](int k, const Vec3<float>& harmonic) {
+          store3(out.harmonics, int64_t{row} * frame.coefficients + k, harmonic);
+        });
+    store_row(out, row, gradient);
+    d_body = gradient.body;
+  }
+  for_each_key(seen, seen ? frame.body_of[row] : 0, [&](int32_t body, bool is_mine) {
+    Body<float> share = {};
+    if (is_mine) share = d_body;
+    add_warp_sum(reinterpret_cast<Body<float>*>(out.bodies) + body, share);
+  });
+}
+
+template <class Pass>
+void walk_tiles(CudaDevice& device, const Frame& frame, const Pass& pass) {
+  const Bins bins = bin_gaussians(device, frame);
+  launch(device, "composite", walk_tile<Pass>, int64_t{frame.tiling.tiles()} * kBlockThreads, frame,
+         bins, pass);
+}
+
+}  // namespace
+
+void CudaDevice::composite(const Frame& frame, const ResultArrays<float>& results, float* ticket) {
+  walk_tiles(*this, frame, ForwardPass{results});
+  if (ticket) clear(*this, ticket, 2);  // scratch memory ends with the call, so backward bins again
+}
+
+void CudaDevice::composite_backward(const Frame& frame, const Backward& backward) {
+  const int64_t count = frame.count;
+  auto* totals = scratch<SplatGradient<float>>(*this, count, "gradients");
+  clear(*this, totals, count);
+  if (backward.rays.times) {
+    walk_tiles(*this, frame, BackwardPass<true>{backward, totals});
+  } else {
+    walk_tiles(*this, frame, BackwardPass<false>{backward, totals});
+  }
+
+  const GaussianArrays<float>& out = backward.gaussians;
+  clear(*this, out.means, 3 * count), clear(*this, out.rotations, 4 * count);
+  clear(*this, out.log_scales, 3 * count), clear(*this, out.opacity_logits, count);
+  clear(*this, out.harmonics, 3 * count * frame.coefficients), clear(*this, out.tags, count);
+  clear(*this, out.bodies, int64_t{frame.body_count} * kBodySize);
+  launch(*this, "finish gradients", finish_rows, count, frame, totals, out);
+}
+
+}  // namespace simuli
