@@ -1,5 +1,8 @@
 """The errors that a user can act on. The commands print these as one line, with no traceback."""
 
+import contextlib
+from collections.abc import Iterator
+
 
 class SimuliError(Exception):
     """A file, a setting or the installation is at fault; the message says which, and why."""
@@ -11,3 +14,15 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, message: str, signal: int) -> None:
         super().__init__(message)
         self.signal = signal
+
+
+@contextlib.contextmanager
+def needing_extra(extra: str, purpose: str) -> Iterator[None]:
+    """Around the import of a module whose dependencies are optional."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        install = f"pip install '.[{extra}]'" if extra else "pip install ."
+        raise SimuliError(
+            f"{purpose} needs {error.name}: run `{install}` in simuli-jax's folder"
+        ) from error

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import json
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,12 +13,14 @@ from simuli_jax.errors import SimuliError
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path | str) -> Iterator[None]:
     """Blames `path` for whatever goes wrong inside: decoders raise nearly anything on bad data."""
     try:
         yield
-    except SimuliError:
-        raise
+    except SimuliError as error:
+        if ": " in str(error):  # it names its file already
+            raise
+        raise SimuliError(f"{path}: {error}") from error
     except FileNotFoundError as error:
         raise SimuliError(f"{path}: the file is missing") from error
     except KeyError as error:
@@ -42,6 +45,21 @@ def read_text(path: Path) -> str:
 def read_json(path: Path) -> Any:
     with reading(path):
         return json.loads(read_text(path))
+
+
+def listed(folder: Path, endings: tuple[str, ...] | None = None) -> list[Path]:
+    """Without hidden files, and with frame2 before frame10. Empty if there is no such folder."""
+
+    def natural(path: Path) -> list[Any]:
+        return [int(s) if i % 2 else s for i, s in enumerate(re.split(r"([0-9]+)", path.name))]
+
+    paths = [p for p in folder.iterdir() if not p.name.startswith(".")] if folder.is_dir() else []
+    return sorted((p for p in paths if endings is None or p.suffix.lower() in endings), key=natural)
+
+
+def numbered(folder: Path, endings: tuple[str, ...]) -> dict[int, Path]:
+    stems = ((path.name.split(".")[0], path) for path in listed(folder, endings))
+    return {int(stem): path for stem, path in stems if stem.isdecimal()}
 
 
 def inside(folder: Path, *names: str) -> Path:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from simuli_jax.geometry import rotations
-from simuli_jax.geometry.arrays import AnyArray, namespace
+from simuli_jax.geometry.arrays import AnyArray, namespace, normalised
 
 
 class Pose(struct.PyTreeNode):
@@ -43,6 +43,11 @@ class Pose(struct.PyTreeNode):
     def inverse(self) -> "Pose":
         wxyz = rotations.conjugate(self.wxyz)
         return Pose(wxyz, -rotations.rotate(wxyz, self.position))
+
+    def median(self) -> "Pose":
+        """Of a row of poses that are all much the same."""
+        wxyz = self.wxyz * np.sign(self.wxyz @ self.wxyz[0])[:, None]
+        return Pose(normalised(np.median(wxyz, axis=0)), np.median(self.position, axis=0))
 
     def __matmul__(self, other: "Pose") -> "Pose":
         return Pose(rotations.multiply(self.wxyz, other.wxyz), self.apply(other.position))

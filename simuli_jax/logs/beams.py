@@ -1,4 +1,4 @@
-"""Recovers what a spinning LiDAR fired from the points that came back."""
+"""Recovers what a LiDAR fired from the points that came back."""
 
 import dataclasses
 from typing import NamedTuple
@@ -18,18 +18,34 @@ class Returns(NamedTuple):
     points: Float[np.ndarray, "returns 3"]  # in the sensor's frame at each point's own time
     times: Float[np.ndarray, " returns"]  # after the frame's time
     intensities: Float[np.ndarray, " returns"]
+    rings: Int[np.ndarray, " returns"] | None = None
+
+    @property
+    def azimuths(self) -> Float[np.ndarray, " returns"]:
+        return np.arctan2(self.points[:, 1], self.points[:, 0])
+
+
+def wrapped(angles: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
+    return (angles + np.pi) % (2 * np.pi) - np.pi
+
+
+def mean_angle(angles: Float[np.ndarray, " n"]) -> float:
+    return float(np.arctan2(np.sin(angles).sum(), np.cos(angles).sum()))
 
 
 @dataclasses.dataclass(frozen=True)
 class Head:
-    """A sweep is one turn that starts and ends facing backwards."""
+    """A spinning head. Its columns go by azimuth, with `facing` in the middle."""
 
     elevations: Float[np.ndarray, " beams"]
     leads: Float[np.ndarray, " beams"]  # each beam's azimuth, less the head's
-    columns: int
+    columns: int  # in a whole turn
     spin: float
-    divergence: float
-    own_vehicle_range: float
+    divergence: float = 0.0
+    heights: Float[np.ndarray, " beams"] | None = None  # at which the beams start
+    rings: Int[np.ndarray, " beams"] | None = None  # the clouds' own numbers, if they have any
+    facing: float = 0.0
+    kept: int = 0  # of the columns, for part of a turn
 
     def lidar(self) -> Lidar:
         return Lidar(self.grid(np.zeros(len(self.leads))), self.spin, self.divergence)
@@ -38,12 +54,24 @@ class Head:
     def step(self) -> float:
         return np.sign(self.spin) * 2 * np.pi / self.columns
 
-    def grid(self, phases: Float[np.ndarray, " beams"], delay: float = 0.0) -> Rays:
-        """Columns go by azimuth; `phases` says how far off its column each beam fires."""
-        azimuths = self.step * (np.arange(self.columns) - (self.columns - 1) / 2) + phases[:, None]
+    @property
+    def middle_column(self) -> float:
+        return ((self.kept or self.columns) - 1) / 2
+
+    def times_at(self, azimuths: np.ndarray, leads: np.ndarray, heading: float) -> np.ndarray:
+        """In a sweep whose middle is at the azimuth `heading`."""
+        return (wrapped(azimuths - heading) - leads) / self.spin
+
+    def grid(self, phases: Float[np.ndarray, " beams"], heading: float | None = None) -> Rays:
+        """`phases` says how far off its column each beam fires."""
+        columns = np.arange(self.kept or self.columns) - self.middle_column
+        azimuths = self.facing + self.step * columns + phases[:, None]
         directions = directions_of(azimuths, self.elevations[:, None])
-        times = (azimuths - self.leads[:, None]) / self.spin + delay
-        return Rays(np.zeros_like(directions), directions, times)
+        origins = np.zeros_like(directions)
+        if self.heights is not None:
+            origins[..., 2] = self.heights[:, None]
+        heading = self.facing if heading is None else heading
+        return Rays(origins, directions, self.times_at(azimuths, self.leads[:, None], heading))
 
     def nearest_beam(self, elevations: Float[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
         order = np.argsort(self.elevations)
@@ -54,7 +82,7 @@ class Head:
         return elevations - self.elevations[self.nearest_beam(elevations)]
 
 
-def _elevations(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " n"]:
+def elevations_of(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " n"]:
     return np.arctan2(points[:, 2], np.hypot(points[:, 0], points[:, 1]))
 
 
@@ -64,24 +92,32 @@ def fit_mount(head: Head, guess: Pose, points: Float[np.ndarray, "n 3"]) -> tupl
     Elevations say nothing of yaw, so that stays as guessed. Also gives the median miss, in radians.
     """
     in_guess = guess.inverse().apply(points)
-    in_guess = in_guess[np.linalg.norm(in_guess, axis=-1) > head.own_vehicle_range]
 
     def offset(x: Float[np.ndarray, "5"]) -> Pose:
         return Pose.from_offset(np.insert(x, 2, 0.0))
 
     def misses(x: Float[np.ndarray, "5"]) -> Float[np.ndarray, " n"]:
-        return head.misses(_elevations(offset(x).inverse().apply(in_guess)))
+        return head.misses(elevations_of(offset(x).inverse().apply(in_guess)))
 
     scales = [1e-3, 1e-3, 1e-2, 1e-2, 1e-2]
     fit = least_squares(misses, np.zeros(5), loss="soft_l1", f_scale=3e-4, x_scale=scales)
     return guess @ offset(fit.x), float(np.median(np.abs(fit.fun)))
 
 
-def _beams(
-    head: Head, returns: Returns, azimuths: Float[np.ndarray, " n"]
-) -> Int[np.ndarray, " n"]:
-    """Allows for a roll and pitch that drift through the sweep, as poses are coarse in time."""
-    elevations = _elevations(returns.points)
+def _beams(head: Head, returns: Returns) -> Int[np.ndarray, " n"]:
+    if head.rings is not None and returns.rings is not None:
+        order = np.argsort(head.rings)
+        beams = order[np.searchsorted(head.rings[order], returns.rings).clip(0, len(order) - 1)]
+        unknown = head.rings[beams] != returns.rings
+        beams[unknown] = head.nearest_beam(elevations_of(returns.points[unknown]))
+        return beams
+    if head.heights is not None:  # the nearest cone
+        x, y, z = returns.points.astype(np.float32).T[..., None]
+        cones = np.hypot(x, y) * np.tan(head.elevations, dtype="f4") + head.heights.astype("f4")
+        return np.abs(cones - z).argmin(1)
+
+    # Allows for a roll and pitch that drift through the sweep, as poses are coarse in time.
+    elevations, azimuths = elevations_of(returns.points), returns.azimuths
     around = np.stack([np.cos(azimuths), np.sin(azimuths)], axis=-1)
     tilts = np.c_[around, around * returns.times[:, None] * head.spin]
     sample = slice(None, None, 1 + len(tilts) // 5000)
@@ -93,29 +129,51 @@ def _beams(
     return head.nearest_beam(elevations - tilts @ tilt)
 
 
-def recover_sweep(head: Head, returns: Returns) -> Sweep:
-    """Gives each return its cell of the grid, and its own direction and time. The rest dropped."""
-    ranges = np.linalg.norm(returns.points, axis=-1)
-    azimuths = np.arctan2(returns.points[:, 1], returns.points[:, 0])
-    beams = _beams(head, returns, azimuths)
+def _claim_cells(
+    head: Head, beams: Int[np.ndarray, " n"], places: Float[np.ndarray, " n"]
+) -> Int[np.ndarray, "beams columns"]:
+    """Each cell's return, or -1. The one nearest its middle wins, and the loser tries next door."""
+    owners, nearest = np.full(len(head.leads) * head.columns, -1), np.round(places)
+    order = np.argsort(np.abs(places - nearest), kind="stable")
+    for columns in (nearest, nearest + np.sign(places - nearest)):
+        cells = (beams * head.columns + columns.astype(int) % head.columns)[order]
+        winners = np.unique(cells, return_index=True)[1]
+        winners = winners[owners[cells[winners]] < 0]
+        owners[cells[winners]] = order[winners]
+        order = np.delete(order, winners)
+        # A second echo of one ray has the same azimuth, and no claim on the next cell.
+        rivals = owners[(beams * head.columns + nearest.astype(int) % head.columns)[order]]
+        order = order[np.abs(places[order] - places[rivals]) > 0.2]
+    return owners.reshape(-1, head.columns)[:, : head.kept or None]
 
-    places = azimuths / head.step + (head.columns - 1) / 2
+
+def recover_sweep(head: Head, returns: Returns, own_vehicle_range: float) -> Sweep:
+    """Gives each return its cell of the grid, and its own direction and time. The rest dropped."""
+    azimuths, beams = returns.azimuths, _beams(head, returns)
+    places = wrapped(azimuths - head.facing) / head.step + head.middle_column
     sines, cosines = (
         np.bincount(beams, f(2 * np.pi * places), len(head.leads)) for f in (np.sin, np.cos)
     )
     phases = np.arctan2(sines, cosines) / (2 * np.pi)
-    columns = np.round(places - phases[beams]).astype(int) % head.columns
-    delay = np.median(returns.times - (azimuths - head.leads[beams]) / head.spin)
-    rays = head.grid(phases * head.step, float(delay))
+    heading = mean_angle(azimuths - head.leads[beams] - head.spin * returns.times)
+    rays = head.grid(phases * head.step, heading)
 
-    # Where two returns share a cell, the one nearer its middle keeps it.
-    off_middle = np.abs((places - phases[beams] + 0.5) % 1 - 0.5)
-    order = np.argsort(off_middle, kind="stable")
-    kept = order[np.unique((beams * head.columns + columns)[order], return_index=True)[1]]
-    cells = beams[kept], columns[kept]
-    rays.directions[cells] = returns.points[kept] / ranges[kept, None]
-    rays.times[cells] = returns.times[kept]
-    measured = np.zeros((2, *rays.times.shape), np.float32)
-    measured[0][cells], measured[1][cells] = ranges[kept], returns.intensities[kept]
-    own_vehicle = (measured[0] > 0) & (measured[0] < head.own_vehicle_range)
-    return Sweep(single_precision(rays), measured[0], measured[1], ~own_vehicle)
+    owners = _claim_cells(head, beams, places - phases[beams])
+    hit, kept = owners >= 0, owners[owners >= 0]
+    arms = returns.points[kept] - rays.origins[hit]
+    ranges, intensities = np.zeros((2, *hit.shape), np.float32)
+    ranges[hit], intensities[hit] = np.linalg.norm(arms, axis=-1), returns.intensities[kept]
+    rays.directions[hit], rays.times[hit] = arms / ranges[hit, None], returns.times[kept]
+    return Sweep(single_precision(rays), ranges, intensities, ~hit | (ranges >= own_vehicle_range))
+
+
+def listed_sweep(count: int, returns: Returns, own_vehicle_range: float) -> Sweep:
+    """For a pattern with no grid: `count` rays in a row, by repeating or skipping returns evenly."""
+    picks = np.arange(count) * len(returns.points) // count
+    points = returns.points[None, picks]
+    ranges = np.linalg.norm(points, axis=-1)
+    rays = single_precision(
+        Rays(0 * points, points / ranges[..., None], returns.times[None, picks])
+    )
+    valid = rays.distinct & (ranges >= own_vehicle_range)
+    return Sweep(rays, *single_precision((ranges, returns.intensities[None, picks])), valid)

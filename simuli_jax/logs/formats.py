@@ -1,16 +1,49 @@
 """Recognises a log's format from what is there."""
 
+import importlib
+from collections.abc import Callable
 from pathlib import Path
 
-from simuli_jax.errors import SimuliError
-from simuli_jax.logs import pandaset, synthetic
+from simuli_jax.errors import SimuliError, needing_extra
+from simuli_jax.files import listed
+from simuli_jax.logs import synthetic
+from simuli_jax.logs.assembly import assemble
 from simuli_jax.logs.log import Log, ReadOptions
 
-_READERS = (pandaset,)
+MANIFESTS = ("log.yaml", "log.yml", "log.json")
 _HOW_TO_GET_ONE = (
-    "Download a PandaSet sequence (see https://pandaset.org) and pass its folder, the one that "
-    "holds camera/ and lidar/, as --data; or try --flagfile=demo.flags, which needs no data"
+    "Pass a log as --data, such as a PandaSet sequence from https://pandaset.org (the folder that "
+    "holds lidar/ and camera/); or try --flagfile=demo.flags, which needs no data"
 )
+
+
+def _has(*patterns: str) -> Callable[[Path], bool]:
+    return lambda path: path.is_dir() and any(next(path.glob(p), None) for p in patterns)
+
+
+def _ends(*endings: str) -> Callable[[Path], bool]:
+    return lambda path: path.is_file() and path.suffix.lower() in endings
+
+
+def _is_nuscenes_scene(path: Path) -> bool:
+    return not path.exists() and _has("v1.*/sample_data.json")(path.parent)
+
+
+# Each reader's module, the extra that it needs, and what marks its format.
+_FORMATS = [
+    ("folder", "", _has(*MANIFESTS)),
+    ("folder", "", _ends(".yaml", ".yml", ".json")),
+    ("pandaset", "", _has("lidar/*.pkl*", "lidar/poses.json", "camera/*/intrinsics.json")),
+    ("kitti", "", _has("velodyne_points", "oxts")),
+    ("waymo_v1", "waymo", _ends(".tfrecord")),
+    ("waymo_v2", "waymo", _ends(".parquet")),
+    ("waymo_v2", "waymo", _has("vehicle_pose/*.parquet")),
+    ("argoverse", "argoverse", _has("city_SE3_egovehicle.feather", "sensors/lidar")),
+    ("nuscenes", "", _has("v1.*/sample_data.json")),
+    ("nuscenes", "", _is_nuscenes_scene),
+    ("bags", "ros", _ends(".bag", ".mcap", ".db3")),
+    ("bags", "ros", _has("metadata.yaml")),
+]
 
 
 def full_name(data: str | Path) -> str:
@@ -19,17 +52,22 @@ def full_name(data: str | Path) -> str:
 
 
 def read_log(data: str | Path, options: ReadOptions | None = None) -> Log:
-    """`data` is a log's folder, or "synthetic" for the built-in street."""
+    """`data` is a log's file or folder, or "synthetic" for the built-in street."""
     options = options or ReadOptions()
     if data == synthetic.NAME:
         return synthetic.read(options)
-    folder = Path(data).expanduser()
-    if not folder.is_dir():
-        raise SimuliError(f"{folder}: there is no such folder. {_HOW_TO_GET_ONE}")
-    for reader in _READERS:
-        if reader.recognises(folder):
-            return reader.read(folder, options)
-    below = [p.name for p in sorted(folder.iterdir()) if any(r.recognises(p) for r in _READERS)]
-    if below:
-        raise SimuliError(f"{folder}: is not a log, but holds these: {', '.join(below)}")
-    raise SimuliError(f"{folder}: is not a log in a known format. {_HOW_TO_GET_ONE}")
+    path = Path(data).expanduser()
+    for module, extra, marks in _FORMATS:
+        if marks(path):
+            with needing_extra(extra, f"{path}: reading it"):
+                reader = importlib.import_module(f"simuli_jax.logs.{module}")
+            return assemble(reader.read(path, options), options)
+    if not path.exists():
+        raise SimuliError(f"{path}: there is no such file or folder. {_HOW_TO_GET_ONE}")
+    near = listed(path)
+    for level in (near, [below for folder in near for below in listed(folder)]):
+        logs = [p for p in level if any(marks(p) for _, _, marks in [_FORMATS[0], *_FORMATS[2:]])]
+        if logs:
+            names = ", ".join(str(p.relative_to(path)) for p in logs[:20])
+            raise SimuliError(f"{path}: is not a log, but holds these: {names}")
+    raise SimuliError(f"{path}: is not a log in a known format. {_HOW_TO_GET_ONE}")

@@ -1,12 +1,15 @@
 """A recorded drive, whatever format it came in."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
-from simuli_jax.geometry.poses import Motion
+from simuli_jax.errors import SimuliError
+from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidars import Lidar
@@ -69,6 +72,8 @@ class Drive:
     cameras: Mapping[str, Camera]
     lidars: Mapping[str, Lidar]
     frames: tuple[Frame, ...]
+    vehicle: Trajectory
+    mounts: Mapping[str, Pose]  # vehicle_from_sensor
 
     def select(self, sensors: Iterable[str], split: str = "all") -> list[Frame]:
         """These sensors' frames in a split: "train", "test" or "all"."""
@@ -91,6 +96,26 @@ class Log:
 class ReadOptions:
     max_pixels: int = 0  # images are downscaled by a whole number to fit; zero keeps their size
     hold_out_every: int = 2  # the last frame of every so many; zero holds none out
+    sensors: tuple[str, ...] = ()  # none for the format's usual ones
+    frames: str = ""  # FIRST:END, as in a Python slice, of each sensor's frames
+    masks: str = ""
+    pose_topic: str = ""
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"([0-9]*:[0-9]*)?", self.frames):
+            raise SimuliError(f"frames is {self.frames!r}, and must be FIRST:END, such as 0:50")
+
+    def keeps(self, index: int) -> bool:
+        first, _, end = self.frames.partition(":")
+        return int(first or 0) <= index < float(end or "inf")
+
+    def chosen(self, available: Sequence[str], usual: Sequence[str], source: Any) -> list[str]:
+        for name in self.sensors:
+            if name not in available:
+                raise SimuliError(f"{source}: has no sensor {name!r}, only {', '.join(available)}")
+        if names := [name for name in available if name in (self.sensors or usual)]:
+            return names
+        raise SimuliError(f"{source}: has no camera or LiDAR frames")
 
     def holds_out(self, index: int) -> bool:
         return self.hold_out_every > 0 and (index + 1) % self.hold_out_every == 0

@@ -1,6 +1,6 @@
 """PandaSet's sensors. A sequence holds none of this.
 
-Beam angles and extrinsics are those published by Hesai and Scale AI in the PandaSet devkit.
+The extrinsics are those published by Hesai and Scale AI in the PandaSet devkit.
 """
 
 import numpy as np
@@ -8,27 +8,19 @@ import numpy as np
 from simuli_jax.geometry.arrays import normalised
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.logs.beams import Head
+from simuli_jax.sensors.lidar_models import SPINNING
 
-_ELEVATIONS = """
-    14.87 11.02 8.047 5.045 3.028 2.016 1.848 1.676 1.51 1.339 1.172 1.001 0.834 0.663 0.496
-    0.325 0.157 -0.012 -0.181 -0.349 -0.52 -0.687 -0.857 -1.025 -1.196 -1.363 -1.534 -1.7 -1.872
-    -2.04 -2.21 -2.377 -2.548 -2.712 -2.885 -3.052 -3.222 -3.387 -3.56 -3.724 -3.896 -4.062
-    -4.233 -4.397 -4.57 -4.732 -4.904 -5.069 -5.241 -5.403 -5.577 -5.738 -5.91 -6.073 -7.075
-    -8.071 -9.072 -9.897 -11.044 -12.018 -12.986 -13.942 -18.901 -24.909
-"""
-# Clockwise, in steps of 1.0417°.
-_AZIMUTH_OFFSETS = """
-    -1 -1 -1 -1 -1 -1 1 3 5 -5 -3 -1 1 3 5 -5 -3 -1 1 3 5 -5 -3 -1 1 3 5 -5 -3 -1 1 3 5 -5 -3 -1
-    1 3 5 -5 -3 -1 1 3 5 -5 -3 -1 1 3 5 -5 -3 -1 -1 -1 -1 -1 -1 -1 -1 -1 -1 -1
-"""
+_MODEL = SPINNING["pandar64"]
 PANDAR64 = Head(
-    elevations=np.radians(np.array(_ELEVATIONS.split(), float)),
-    leads=np.radians(-1.0417 * np.array(_AZIMUTH_OFFSETS.split(), float)),
-    columns=1800,
+    np.radians(_MODEL.elevations),
+    np.radians(_MODEL.azimuth_offsets),
+    _MODEL.columns,
     spin=-20 * np.pi,
-    divergence=1.5e-3,
-    own_vehicle_range=2.2,
+    divergence=_MODEL.divergence,
 )
+OWN_VEHICLE_RANGE = 2.2
+# Where the fit starts for a log without cameras.
+USUAL_MOUNT = Pose.from_offset(np.array([0, -0.016, 0, 0.78, 0, 1.86]))
 # A sweep ends at its timestamp.
 SWEEP_DELAY = -0.05
 
@@ -52,3 +44,11 @@ CAMERA_FROM_LIDAR = {
     name: Pose(normalised(np.array(row[:4])), np.array(row[4:])) @ _DEVKIT_FROM_LIDAR
     for name, row in _EXTRINSICS.items()
 }
+# Only its place matters, so the PandarGT takes the Pandar64's axes.
+_GT_FROM_DEVKIT = Pose(
+    normalised(np.array([0.021476, -0.002061, 0.011347, 0.999703])),
+    np.array([-0.0005, -0.6056, -0.3015]),
+)
+PANDAR64_FROM_GT = Pose.identity().replace(
+    position=(_GT_FROM_DEVKIT @ _DEVKIT_FROM_LIDAR).inverse().position
+)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.arrays import single_precision
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
@@ -11,6 +12,7 @@ from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Pinhole
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rays import Rays
+from simuli_jax.sensors.rigs import FACING_FROM_CAMERA, Rig
 
 NAME = "synthetic"
 PERIOD = 0.1
@@ -25,8 +27,10 @@ LIDAR = Lidar.spinning(
 
 def camera_mount(yaw_degrees: float) -> Pose:
     """vehicle_from_camera."""
-    forward = Pose.from_matrix(np.array([[0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0]]))
-    return Pose.from_offset(np.array([0, 0, np.radians(yaw_degrees), 0.6, 0, 1.6])) @ forward
+    return (
+        Pose.from_offset(np.array([0, 0, np.radians(yaw_degrees), 0.6, 0, 1.6]))
+        @ FACING_FROM_CAMERA
+    )
 
 
 MOUNTS = {
@@ -34,6 +38,9 @@ MOUNTS = {
     "right": camera_mount(-55),
     "lidar": Pose.from_offset(np.array([0, 0, 0, 0, 0, 1.9])),
 }
+
+
+RIG = Rig({"front": CAMERA, "right": CAMERA, "lidar": LIDAR}, MOUNTS)
 
 
 def vehicle_path(frames: int, speed: float = 6.0) -> Trajectory:
@@ -71,18 +78,32 @@ def true_sweep(lidar: Lidar, motion: Motion, time: float) -> Sweep:
     return Sweep(single_precision(lidar.rays), ranges, intensities, np.ones(lidar.shape, bool))
 
 
-def read(options: ReadOptions, frames: int = 20, speed: float = 6.0, lidar: Lidar = LIDAR) -> Log:
-    path, camera = vehicle_path(frames, speed), options.fit(CAMERA)
+def read(options: ReadOptions, frames: int = 20, speed: float = 6.0, rig: Rig | None = None) -> Log:
+    path, rig = vehicle_path(frames, speed), rig or RIG
+    names = options.chosen([*rig.sensors], [*rig.sensors], NAME)
+    sensors = {name: rig.sensors[name] for name in names}
+    cameras = {n: options.fit(s) for n, s in sensors.items() if isinstance(s, Camera)}
+    lidars = {n: s for n, s in sensors.items() if isinstance(s, Lidar)}
     shots = tuple(
-        Frame(name, f"{i:02d}", float(t), path.motion(t).carrying(mount), options.holds_out(i))
-        for name, mount in MOUNTS.items()
+        Frame(
+            name,
+            f"{i:02d}",
+            float(t),
+            path.motion(t).carrying(rig.mounts[name]),
+            options.holds_out(i),
+        )
+        for name in names
         for i, t in enumerate(path.times)
+        if options.keeps(i)
     )
+    if not shots or options.masks:
+        raise SimuliError(f"{NAME}: has frames 0:{frames}, and takes no masks")
     centres = street.CAR_START + path.times[:, None] * street.CAR_VELOCITY
     car = Trajectory(path.times, Pose.from_offset(np.c_[np.zeros_like(centres), centres]))
+    drive = Drive(np.zeros(3), 0.0, cameras, lidars, shots, path, {n: rig.mounts[n] for n in names})
     return Log(
-        Drive(np.zeros(3), 0.0, {"front": camera, "right": camera}, {"lidar": lidar}, shots),
+        drive,
         (Track("red_car", "Car", street.CAR_SIZE, car),),
-        lambda frame: true_image(camera, frame.motion, frame.time),
-        lambda frame: true_sweep(lidar, frame.motion, frame.time),
+        lambda frame: true_image(cameras[frame.sensor], frame.motion, frame.time),
+        lambda frame: true_sweep(lidars[frame.sensor], frame.motion, frame.time),
     )

@@ -21,11 +21,13 @@ def composite(
     *,
     tags: Float[Array, " rows"] | None = None,
     feature_floor: float = -jnp.inf,
+    aim_slack: Float[Array, ""] | float = 0.0,
 ) -> Sums:
     """Equals `reference.composite`. Gradients reach the Gaussians, tags, view and rays.
 
     `tags` is a fourth channel. The gradient of zero tags says how much of a per-ray quantity, such
-    as the error, each Gaussian is answerable for.
+    as the error, each Gaussian is answerable for. `aim_slack` is how far, in radians, the rays may
+    point from those that were tiled.
     """
     if tags is None:
         tags = jnp.zeros(gaussians.capacity, jnp.float32)
@@ -38,7 +40,7 @@ def composite(
     )
     g = gaussians
     arrays = (g.means, g.rotations, g.log_scales, g.opacity_logits, g.harmonics, tags, bodies)
-    constants = jnp.stack([scan.blur, jnp.float32(feature_floor)])
+    constants = jnp.stack([scan.blur, jnp.float32(feature_floor), jnp.float32(aim_slack)])
     return _composite(arrays, g.bodies, scan.rays, view.spin, constants, scan.tiling)
 
 

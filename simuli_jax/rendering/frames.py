@@ -98,7 +98,12 @@ def render_sweep(
     tags: Float[Array, " rows"] | None = None,
 ) -> SimulatedSweep:
     view, _ = _view(scene, shot)
-    sums = _shaped(composite(scene.lidar_gaussians, view, shot.scan, tags=tags), shot.scan)
+    scan, slack, longer = shot.scan, jnp.float32(0), jnp.float32(0)
+    if response is not None:
+        scan = scan.replace(rays=scan.rays.replace(directions=response.aimed(scan.rays.directions)))
+        angles, longer = jnp.split(response.relative_biases, [2], axis=1)
+        slack = jnp.linalg.norm(jax.lax.stop_gradient(angles), axis=1).max()
+    sums = _shaped(composite(scene.lidar_gaussians, view, scan, tags=tags, aim_slack=slack), scan)
     per_opacity = 1 / jnp.maximum(sums.opacities, 0.01)
     intensities, hit, drop = (sums.features[..., c] * per_opacity for c in range(3))
     logits = DROP_LOGIT_GAIN * (hit - drop)
@@ -106,8 +111,8 @@ def render_sweep(
         intensities = intensities * (1 + response.gains[:, :1]) + response.gains[:, 1:]
         logits += response.return_logits
     return SimulatedSweep(
-        ranges=sums.median_ranges,
-        mean_ranges=sums.ranges * per_opacity,
+        ranges=jnp.where(sums.median_ranges > 0, sums.median_ranges + longer, 0),
+        mean_ranges=(sums.ranges + sums.opacities * longer) * per_opacity,
         intensities=intensities,
         return_chances=sums.opacities * jax.nn.sigmoid(logits),
         tags=sums.tags,

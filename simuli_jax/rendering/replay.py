@@ -47,7 +47,7 @@ class Replay:
         """Casts every ray; the model alone decides which return."""
         response = self._scene.responses[list(self._drive.lidars).index(frame.sensor)]
         ranges, intensities = self._timed(_returns, self._shots.of_sweep(frame, rays), response)
-        return Sweep(rays, ranges, intensities, np.ones(ranges.shape, bool))
+        return Sweep(rays, ranges, intensities, rays.distinct)
 
     def _timed(self, render: Any, *arguments: Any) -> Any:
         arguments = jax.block_until_ready(jax.device_put(arguments, self._device))

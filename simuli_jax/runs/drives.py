@@ -10,6 +10,7 @@ import numpy as np
 
 from simuli_jax.files import reading, writing
 from simuli_jax.geometry.poses import Motion, Pose
+from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.logs.log import Drive, Frame
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import lens_from_json, lens_to_json
@@ -39,6 +40,9 @@ def to_json(drive: Drive) -> dict[str, Any]:
         fields = {f.name: getattr(camera, f.name) for f in dataclasses.fields(camera)}
         return fields | {"lens": lens_to_json(camera.lens)}
 
+    def pose(pose: Pose) -> dict[str, Any]:
+        return {"wxyz": pose.wxyz.tolist(), "position": pose.position.tolist()}
+
     def frame(frame: Frame) -> dict[str, Any]:
         arrays = [array.tolist() for array in jax.tree.leaves(frame.motion)]
         fields = {key: getattr(frame, key) for key in ("sensor", "name", "time", "held_out")}
@@ -52,13 +56,17 @@ def to_json(drive: Drive) -> dict[str, Any]:
             n: {"spin": s.spin, "divergence": s.divergence} for n, s in drive.lidars.items()
         },
         "frames": [frame(f) for f in drive.frames],
+        "vehicle": {"times": drive.vehicle.times.tolist(), **pose(drive.vehicle.world_from_local)},
+        "mounts": {name: pose(mount) for name, mount in drive.mounts.items()},
     }
 
 
 def from_json(values: Mapping[str, Any], patterns: Mapping[str, Rays]) -> Drive:
+    def pose(row: Mapping[str, Any]) -> Pose:
+        return Pose(np.array(row["wxyz"], float), np.array(row["position"], float))
+
     def frame(row: Mapping[str, Any]) -> Frame:
-        wxyz, position, *rates = (np.array(row[key], float) for key in _MOTION)
-        motion = Motion(Pose(wxyz, position), *rates)
+        motion = Motion(pose(row), *(np.array(row[key], float) for key in _MOTION[2:]))
         return Frame(row["sensor"], row["name"], row["time"], motion, row["held_out"])
 
     return Drive(
@@ -70,6 +78,8 @@ def from_json(values: Mapping[str, Any], patterns: Mapping[str, Rays]) -> Drive:
         },
         {name: Lidar(patterns[name], **lidar) for name, lidar in values["lidars"].items()},
         tuple(map(frame, values["frames"])),
+        Trajectory(np.array(values["vehicle"]["times"], float), pose(values["vehicle"])),
+        {name: pose(mount) for name, mount in values["mounts"].items()},
     )
 
 

@@ -68,3 +68,19 @@ class Response(struct.PyTreeNode):
 
     gains: Float[AnyArray, "beams 2"]  # of intensity: a scale less one, and an offset
     return_logits: Float[AnyArray, "beams columns"]
+    # How far off each laser's stated azimuth, elevation and range are. What all share is ignored.
+    biases: Float[AnyArray, "beams 3"]
+
+    @property
+    def relative_biases(self) -> Float[Array, "beams 3"]:
+        return self.biases - self.biases.mean(0)
+
+    def aimed(self, directions: Float[Array, "rays 3"]) -> Float[Array, "rays 3"]:
+        """Where the lasers really point."""
+        left, up, _ = self.relative_biases.T[..., None]
+        x, y, z = (directions[:, axis].reshape(len(left), -1) for axis in range(3))
+        flat = jnp.sqrt(x * x + y * y + 1e-12)
+        shrink = 1 - up * z / flat
+        moved = (shrink * x - left * y, shrink * y + left * x, z + up * flat)
+        length = jnp.sqrt(sum(axis * axis for axis in moved))
+        return jnp.stack([(axis / length).ravel() for axis in moved], axis=-1)

@@ -1,16 +1,25 @@
 """A LiDAR: a pattern of rays."""
 
 import dataclasses
+import functools
 
 import numpy as np
 from jaxtyping import Float
+from scipy.spatial import KDTree
 
-from simuli_jax.geometry.arrays import single_precision
+from simuli_jax.errors import SimuliError
+from simuli_jax.geometry.arrays import normalised, single_precision
 from simuli_jax.sensors.rays import Rays, Scan
 from simuli_jax.sensors.tiling import LidarTiles, tile_spherical
 
 # The share of a beam's divergence that widens each Gaussian, after AAA-Gaussians' 3D filter.
 DIVERGENCE_BLUR = 0.3**0.5
+MAX_RAYS = 1 << 23
+
+
+def require_ray_count(count: int) -> None:
+    if not 0 < count <= MAX_RAYS:
+        raise SimuliError(f"a sweep must have from 1 to {MAX_RAYS} rays, and not {count}")
 
 
 def directions_of(
@@ -29,6 +38,17 @@ class Lidar:
     spin: float = 0.0  # rad/s about z, so negative for a head that turns clockwise
     divergence: float = 0.0  # radians
 
+    def __post_init__(self) -> None:
+        require_ray_count(self.rays.times.size)
+        if self.rays.times.ndim != 2 or not all(
+            np.isfinite(a).all() for a in vars(self.rays).values()
+        ):
+            raise SimuliError("a LiDAR's rays must be finite, in a grid of beams and columns")
+        if not 0 <= self.divergence < 0.1:
+            raise SimuliError(
+                f"a divergence is in radians, from 0 to 0.1, and not {self.divergence}"
+            )
+
     @classmethod
     def spinning(
         cls,
@@ -37,14 +57,49 @@ class Lidar:
         *,
         period: float = 0.1,
         clockwise: bool = True,
+        azimuth_offsets: Float[np.ndarray, " beams"] | float = 0.0,
+        origins: Float[np.ndarray, "beams 3"] | float = 0.0,
+        span: float = 2 * np.pi,
         divergence: float = 0.0,
     ) -> "Lidar":
-        """One whole turn, which starts and ends facing backwards."""
+        """`span` radians of a turn, facing ahead in the middle. Offsets are anticlockwise.
+
+        `origins` turn with the head: each is along its beam's azimuth, to its left, and up.
+        """
+        elevations = np.asarray(elevations, float)
+        require_ray_count(len(elevations) * columns)
+        if np.abs(elevations).max() > np.pi / 2:
+            raise SimuliError("elevations are in radians, and these reach beyond 90°")
+        if not 0 < period <= 10:
+            raise SimuliError(f"a period is in seconds, up to 10, and not {period}")
         spin = (-2 if clockwise else 2) * np.pi / period
-        times = period * ((np.arange(columns) + 0.5) / columns - 0.5)
-        directions = directions_of(spin * times, np.asarray(elevations)[:, None])
-        times = np.broadcast_to(times, directions.shape[:-1])
-        return cls(Rays(np.zeros_like(directions), directions, times), spin, divergence)
+        times = span / abs(spin) * ((np.arange(columns) + 0.5) / columns - 0.5)
+        azimuths = spin * times + np.broadcast_to(azimuth_offsets, len(elevations))[:, None]
+        ahead, left, up = np.broadcast_to(origins, (len(elevations), 3)).T[..., None]
+        around = (ahead + 1j * left) * np.exp(1j * azimuths)
+        starts = np.stack([around.real, around.imag, up + 0 * azimuths], axis=-1)
+        rays = Rays(starts, directions_of(azimuths, elevations[:, None]), times + 0 * azimuths)
+        return cls(rays, spin, divergence)
+
+    @classmethod
+    def of_rays(
+        cls,
+        directions: Float[np.ndarray, "rays 3"],
+        times: Float[np.ndarray, " rays"] | float = 0.0,
+        divergence: float = 0.0,
+    ) -> "Lidar":
+        """Any pattern, as a grid of one row."""
+        units = normalised(np.asarray(directions, float))[None]
+        return cls(Rays(0 * units, units, times + 0 * units[..., 0]), 0.0, divergence)
+
+    @functools.cached_property
+    def spacing(self) -> float:
+        """The usual angle from a ray to the next."""
+        if self.shape[0] > 1:
+            steps = np.linalg.norm(np.diff(self.rays.directions, axis=1), axis=-1)
+            return float(np.median(steps.max(0))) if steps.size else 0.01
+        directions = np.unique(self.rays.directions[0], axis=0)
+        return float(np.median(KDTree(directions).query(directions, 3)[0][:, -1].clip(1e-4, 0.1)))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """A sensor frame as the renderer takes it: rays, and their tiling."""
 
+import numpy as np
 from flax import struct
 from jaxtyping import Bool, Float, Int
 
@@ -12,6 +13,11 @@ class Rays(struct.PyTreeNode):
     origins: Float[AnyArray, "*rays 3"]
     directions: Float[AnyArray, "*rays 3"]  # unit
     times: Float[AnyArray, "*rays"]  # after the frame's own time
+
+    @property
+    def distinct(self) -> Bool[np.ndarray, "beams columns"]:
+        """False where a ray only repeats the one before it, to fill a list out to its shape."""
+        return np.diff(self.directions, axis=1, prepend=np.nan).any(-1)
 
     def flat(self) -> "Rays":
         return Rays(

@@ -72,8 +72,12 @@ def voxelised(clouds: Iterable[Cloud], size: float) -> Cloud:
     return _finest(parts, size)
 
 
+def joined(parts: list[Cloud]) -> Cloud:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
 def _finest(parts: list[Cloud], size: float) -> Cloud:
-    cloud = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    cloud = joined(parts)
     return cloud[_finest_rows(cloud, np.full(len(cloud), size))]
 
 

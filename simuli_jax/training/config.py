@@ -1,4 +1,4 @@
-"""The settings of a run. Each field is also a flag of `train`; the defaults are the paper's."""
+"""The settings of a run. Each field is also a flag of `train`; defaults are the paper's, or say so."""
 
 import dataclasses
 import math
@@ -25,6 +25,12 @@ class Config:
     grid_size: int = _setting(16, "Side of each bilateral grid; it has half as many levels.", 4)
 
     hold_out_every: int = _setting(2, "Hold out the last frame of every so many; 0 for none.")
+    sensors: str = _setting("", "The sensors to use, with commas between; else the usual ones.")
+    frames: str = _setting("", "FIRST:END of each sensor's frames, counted from 0; else all.")
+    masks: str = _setting(
+        "", "A folder of <camera>.png and <camera>/<frame>.png; black is ignored."
+    )
+    pose_topic: str = _setting("", "In a bag: the Odometry topic to take poses from.")
     seed: int = _setting(0, "Seed of all that is random.", 0, 2**31 - 1)
     voxel_size: float = _setting(0.1, "Metres between the first Gaussians.", 0.001)
 
@@ -39,13 +45,15 @@ class Config:
     entropy_weight: float = _setting(0.001, "Pushes the LiDAR Gaussians' opacity to 0 or 1.")
     drift_weight: float = _setting(0.001, "Keeps the bilateral grids near the identity.")
     smoothness_weight: float = _setting(1.0, "Total variation of the grids and the sky.")
+    close_range_weight: float = _setting(0.3, "Not the paper's: a loss on small range errors.")
+    refine_sensors: bool = _setting(True, "Not the paper's: learn poses, clocks and beam biases.")
     anchor_neighbours: int = _setting(50, "LiDAR Gaussians that a camera Gaussian remembers.", 1)
     anchor_every: int = _setting(1000, "Steps between searches for those neighbours.", 1)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value, (low, high) = getattr(self, field.name), field.metadata["range"]
-            if not (low <= value <= high and math.isfinite(value)):
+            if not isinstance(value, str) and not (low <= value <= high and math.isfinite(value)):
                 allowed = f"{low} or more" if high == math.inf else f"from {low} to {high}"
                 raise SimuliError(f"{field.name} is {value}, and must be {allowed}")
         if self.hold_out_every == 1:
@@ -53,7 +61,10 @@ class Config:
 
     @property
     def read_options(self) -> ReadOptions:
-        return ReadOptions(self.max_pixels, self.hold_out_every)
+        sensors = tuple(name.strip() for name in self.sensors.split(",") if name.strip())
+        return ReadOptions(
+            self.max_pixels, self.hold_out_every, sensors, self.frames, self.masks, self.pose_topic
+        )
 
     @property
     def relocate_every(self) -> int:

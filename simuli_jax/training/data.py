@@ -68,8 +68,8 @@ class TrainingData:
             return self._cache[frame]
         if frame.sensor in self.drive.cameras:
             image = self._log.read_image(frame)
-            valid = image.valid & self.drive.cameras[frame.sensor].lit
-            own: Any = (image.colours, valid, whole_windows(valid))
+            colours = image.colours * image.valid[..., None]  # what is masked goes no further
+            own: Any = (colours, image.valid, whole_windows(image.valid))
             example: Any = ImageExample(self.shots.of_image(frame), *own)
         else:
             sweep, lidar = self._log.read_sweep(frame), list(self.drive.lidars).index(frame.sensor)

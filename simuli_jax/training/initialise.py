@@ -1,6 +1,6 @@
 """The scene that training starts from."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,12 @@ from simuli_jax.scene.corrections import Calibration, Exposure, Response
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training import seeds
-from simuli_jax.training.clouds import Cloud, thinned, voxelised
+from simuli_jax.training.clouds import Cloud, joined, thinned, voxelised
 from simuli_jax.training.config import Config
 from simuli_jax.training.data import ImageExample, TrainingData
 
 # Of each set's capacity. Relocation puts the rest where the error is.
-CAMERA_FILL, LIDAR_FILL = 0.5, 0.8
+CAMERA_FILL, LIDAR_FILL, FILLER_FILL = 0.5, 0.75, 0.15
 CAMERA_OPACITY, LIDAR_OPACITY = 0.5, 0.8
 _NEIGHBOURS = 8
 _LIDAR_THICKNESS = 0.005
@@ -48,8 +48,25 @@ def initial_scene(data: TrainingData, config: Config) -> tuple[Scene, tuple[np.n
 
     share = config.lidar_share if data.images and data.sweeps else float(not data.images)
     lidar_rows = round(share * config.max_gaussians)
-    camera = _start(camera_clouds(), config.max_gaussians - lidar_rows, CAMERA_FILL, _blobs, config)
-    lidar = _start(seeds.lidar_clouds(data, bodies), lidar_rows, LIDAR_FILL, _discs, config)
+    camera_rows = config.max_gaussians - lidar_rows
+    camera = lidar = Gaussians.none(config.harmonics_degree).padded(1), np.zeros(1)
+    if camera_rows:  # else one dead row stands in, as Orbax cannot save an empty array
+        cloud = _seeded(camera_clouds(), config.voxel_size, CAMERA_FILL * camera_rows)
+        camera = _padded(_blobs(cloud, config.harmonics_degree), cloud, camera_rows)
+    if lidar_rows:
+        cloud = _seeded(
+            seeds.lidar_clouds(data, bodies), config.voxel_size, LIDAR_FILL * lidar_rows
+        )
+        fillers = voxelised(seeds.lidar_fillers(data, bodies), seeds.FILL_SPACING)
+        tree = KDTree(cloud.apart(), balanced_tree=False)
+        lonely = np.isinf(
+            tree.query(fillers.apart(), distance_upper_bound=seeds.FILL_SPACING / 2)[0]
+        )
+        fillers = fillers[np.flatnonzero(lonely)]
+        cloud = joined(
+            [cloud, fillers[np.argsort(fillers.ranges)[: int(FILLER_FILL * lidar_rows)]]]
+        )
+        lidar = _padded(_discs(cloud, config.harmonics_degree), cloud, lidar_rows)
 
     calibration = _calibration(data)
     grid = (config.grid_size, config.grid_size, config.grid_size // 2, 4, 3)
@@ -62,27 +79,24 @@ def initial_scene(data: TrainingData, config: Config) -> tuple[Scene, tuple[np.n
         calibration=calibration,
         exposure=Exposure(np.zeros((cameras, *grid)), np.zeros((cameras, frames, *grid))),
         responses=tuple(
-            Response(np.zeros((lidar.shape[0], 2)), np.zeros(lidar.shape))
+            Response(
+                np.zeros((lidar.shape[0], 2)), np.zeros(lidar.shape), np.zeros((lidar.shape[0], 3))
+            )
             for lidar in drive.lidars.values()
         ),
     )
     return single_precision((scene, (camera[1], lidar[1])))
 
 
-def _start(
-    clouds: Iterator[Cloud],
-    capacity: int,
-    fill: float,
-    shape: Callable[[Cloud, int], Gaussians],
-    config: Config,
-) -> tuple[Gaussians, np.ndarray]:
-    if capacity == 0:  # the log has no such sensor; Orbax cannot save an array without rows
-        return Gaussians.none(config.harmonics_degree).padded(1), np.zeros(1)
-    cloud = thinned(voxelised(clouds, config.voxel_size), max(1, int(fill * capacity)))
+def _seeded(clouds: Iterator[Cloud], voxel_size: float, limit: float) -> Cloud:
+    cloud = thinned(voxelised(clouds, voxel_size), max(1, int(limit)))
     if not len(cloud):
         raise SimuliError("the training frames hold nothing to start Gaussians from")
-    gaussians = shape(cloud, config.harmonics_degree).padded(capacity)
-    return gaussians, np.pad(cloud.ranges, (0, capacity - len(cloud)))
+    return cloud
+
+
+def _padded(gaussians: Gaussians, cloud: Cloud, capacity: int) -> tuple[Gaussians, np.ndarray]:
+    return gaussians.padded(capacity), np.pad(cloud.ranges, (0, capacity - len(cloud)))
 
 
 def _calibration(data: TrainingData) -> Calibration:

@@ -22,6 +22,9 @@ _LEVER = 10.0
 _WOBBLE_PRIOR = 0.01
 # In metres. Relocation is steered by errors up to this, or rays that graze an edge would take all.
 _MAX_RANGE_BLAME = 0.5
+# The close-range loss is L1 up to about this many metres, and fades for rays that met another
+# surface. It can then be strong enough that geometry follows ranges and not noise in intensity.
+_CLOSE = 0.05
 
 
 def _mean(values: Array, mask: Bool[Array, "..."]) -> Float[Array, ""]:
@@ -57,10 +60,12 @@ def sweep_terms(
     mean_error = jnp.where(sweep.mean_ranges > 0, jnp.abs(sweep.mean_ranges - example.ranges), 0)
     median_error = jnp.where(sweep.ranges > 0, jnp.abs(sweep.ranges - example.ranges), 0)
     range_error = (mean_error + median_error) / 2
+    close_error = _CLOSE / 2 * (jnp.log1p(mean_error / _CLOSE) + jnp.log1p(median_error / _CLOSE))
     intensity_error = jnp.abs(sweep.intensities - example.intensities)
     surprise = -jnp.log(1e-2 + jnp.where(returned, sweep.return_chances, 1 - sweep.return_chances))
     terms = {
         "range": config.range_weight * _mean(range_error, returned),
+        "close_range": config.close_range_weight * _mean(close_error, returned),
         "intensity": config.intensity_weight * _mean(intensity_error, returned),
         "drop": config.drop_weight * _mean(surprise + jnp.log1p(1e-2), example.valid),
     }

@@ -1,6 +1,7 @@
 """Adam, and every learning rate. The paper gives none."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,10 +41,11 @@ DENSE_RATES = {
     "frame_grids": 3e-4,
     "actors": np.repeat([5e-4, 2e-3], 3),
     "mounts": np.repeat([2e-5, 2e-4], 3),
-    "wobbles": np.repeat([1e-5, 1e-4], 3),
+    "wobbles": np.repeat([4e-5, 4e-4], 3),
     "delays": 5e-5,
     "stretches": 2e-3,
     "gains": 3e-4,
+    "biases": np.array([2e-5, 1e-5, 3e-4]),
     "return_logits": 2e-2,
 }
 
@@ -99,6 +101,7 @@ def dense_parameters(scene: Scene) -> dict[str, optax.Params]:
         "delays": scene.calibration.delays,
         "stretches": scene.calibration.stretches,
         "gains": [response.gains for response in scene.responses],
+        "biases": [response.biases for response in scene.responses],
         "return_logits": [response.return_logits for response in scene.responses],
     }
 
@@ -112,9 +115,9 @@ def with_dense_parameters(scene: Scene, p: dict[str, optax.Params]) -> Scene:
             mounts=p["mounts"], frames=p["wobbles"], delays=p["delays"], stretches=p["stretches"]
         ),
         responses=tuple(
-            response.replace(gains=gains, return_logits=logits)
-            for response, gains, logits in zip(
-                scene.responses, p["gains"], p["return_logits"], strict=True
+            response.replace(gains=gains, return_logits=logits, biases=biases)
+            for response, gains, logits, biases in zip(
+                scene.responses, p["gains"], p["return_logits"], p["biases"], strict=True
             )
         ),
     )
@@ -123,7 +126,13 @@ def with_dense_parameters(scene: Scene, p: dict[str, optax.Params]) -> Scene:
 def dense_optimiser(config: Config, cameras: int, sensors: int) -> optax.GradientTransformation:
     # The LiDARs' mounts and clocks define the scene's frame, so they stay as the log has them.
     is_camera = np.arange(sensors) < cameras
-    fixed = {"mounts": is_camera[:, None], "delays": is_camera, "stretches": is_camera}
+    fixed: dict[str, Any] = {
+        "mounts": is_camera[:, None],
+        "delays": is_camera,
+        "stretches": is_camera,
+    }
+    if not config.refine_sensors:
+        fixed = dict.fromkeys((*fixed, "wobbles", "gains", "biases", "return_logits"), 0)
     rates = {name: np.float32(rate * fixed.get(name, 1)) for name, rate in DENSE_RATES.items()}
 
     def scale_by_rates(updates: dict[str, optax.Params], _: optax.Params | None) -> optax.Params:

@@ -16,6 +16,7 @@ from simuli_jax.training.data import TrainingData
 
 # Seeds in an image's gaps are this far apart, and no nearer to a return. In radians.
 GAP_SPACING = 0.012
+FILL_SPACING, _FILL_RANGE = 0.25, 40.0  # metres
 # A gap's range is tried at these multiples of that of the nearest return; the last is the sky.
 _GUESSES = np.array([1, 0.5, 0.7, 0.85, 1.2, 1.4, 2, 3, 6, 1e4])
 # By how much, in mean grey level, a guess must beat the first, and any must beat the sky.
@@ -40,12 +41,53 @@ def lidar_clouds(data: TrainingData, bodies: Bodies) -> Iterator[Cloud]:
         cloud = Cloud(
             points=sweep.points(frame.motion),
             bodies=np.zeros(count, int),
-            features=np.c_[sweep.intensities[hit], np.tile([0.7, 0.3], (count, 1))],
+            features=_lidar_features(sweep.intensities[hit]),
             ranges=ranges,
-            footprints=ranges * 2 * np.pi / sweep.ranges.shape[1],
+            footprints=ranges * data.drive.lidars[frame.sensor].spacing,
             normals=frame.motion.world_from_local.rotate(_normals(sweep)[hit]),
         )
         yield on_bodies(cloud, bodies, frame.time, sweep.rays.times[hit], with_road=False)
+
+
+def lidar_fillers(data: TrainingData, bodies: Bodies) -> Iterator[Cloud]:
+    """Points between two beams that land far apart on one flat surface, as on the nearby road."""
+    for frame in data.sweeps:
+        sweep = data.sweep(frame)
+        stride = max(1, sweep.ranges.shape[1] // 360)
+        near = sweep.returned & (sweep.ranges < _FILL_RANGE)
+        points = (
+            sweep.rays.origins
+            + sweep.rays.directions * np.where(near, sweep.ranges, np.nan)[..., None]
+        )
+        points, normals = (
+            frame.motion.to_world(points, sweep.rays.times)[:, ::stride],
+            _normals(sweep)[:-1, ::stride],
+        )
+        normals, gaps = frame.motion.world_from_local.rotate(normals), np.diff(points, axis=0)
+        lengths = np.linalg.norm(gaps, axis=-1)
+        flat = normals.any(-1) & (np.abs((gaps * normals).sum(-1)) < 0.02 * lengths)
+        beam, column = np.nonzero(flat & (lengths > FILL_SPACING))
+        counts = (lengths[beam, column] / FILL_SPACING).astype(int)
+        beam, column = np.repeat(beam, counts), np.repeat(column, counts)
+        shares = (
+            1 + np.arange(len(beam)) - np.repeat(np.cumsum(counts) - counts, counts)
+        ) / np.repeat(counts + 1, counts)
+        cloud = Cloud(
+            points=points[beam, column] + shares[:, None] * gaps[beam, column],
+            bodies=np.zeros(len(beam), int),
+            features=_lidar_features(sweep.intensities[beam, column * stride]),
+            ranges=sweep.ranges[beam, column * stride],
+            footprints=np.full(len(beam), 1.4 * FILL_SPACING),
+            normals=normals[beam, column],
+        )
+        yield on_bodies(
+            cloud, bodies, frame.time, sweep.rays.times[beam, column * stride], with_road=False
+        )
+
+
+def _lidar_features(intensities: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n 3"]:
+    """They start as likely to return."""
+    return np.c_[intensities, np.tile([0.7, 0.3], (len(intensities), 1))]
 
 
 def _normals(sweep: Sweep) -> Float[np.ndarray, "beams columns 3"]:
@@ -68,7 +110,10 @@ def glimpses(data: TrainingData, bodies: Bodies) -> Iterator[Glimpse]:
     for frame in sorted(data.images, key=lambda frame: frame.time):
         nearest = [s[np.argmin([abs(f.time - frame.time) for f in s])] for s in streams]
         if nearest != latest:
-            latest, points = nearest, np.concatenate([data.sweep(f).points(f.motion) for f in nearest])
+            latest, points = (
+                nearest,
+                np.concatenate([data.sweep(f).points(f.motion) for f in nearest]),
+            )
         yield _glimpse(data, bodies, frame, points)
 
 

@@ -93,9 +93,10 @@ def _relocate(state: TrainState, seed: int, patience: int) -> tuple[TrainState, 
         state.scene,
         jax.random.split(jax.random.fold_in(jax.random.key(seed), state.step)),
     )
-    shared = (scene.bodies, state.step, patience)
-    camera = relocate(scene.camera_gaussians, state.camera_rows, *shared, keys[0])
-    lidar = relocate(scene.lidar_gaussians, state.lidar_rows, *shared, keys[1])
+    shared = (scene.bodies, state.step)
+    camera = relocate(scene.camera_gaussians, state.camera_rows, *shared, patience, keys[0])
+    # LiDAR rows between the recorded beams are never seen, and another path needs them.
+    lidar = relocate(scene.lidar_gaussians, state.lidar_rows, *shared, 2**31 - 1, keys[1])
     lost_anchor = state.anchors.held & lidar[2][state.anchors.nearest]
     return _with_sets(state, camera, lidar), camera[2] | lost_anchor
 

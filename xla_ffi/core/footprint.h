@@ -121,13 +121,14 @@ SIMULI_FN Projection<F> project(const Frame& frame, const Placed<F>& g) {
   const float latest = greater(magnitude(chart.time_low), magnitude(chart.time_high));
 
   // What the linear picture leaves out, in any direction of the chart.
-  const F slip = magnitude(catch_up) * chart.time_slack;
+  const F swerve = 1.5f * frame.settings->aim_slack * gain * range * inverse_depth;
+  const F slip = magnitude(catch_up) * (chart.time_slack + shutter * swerve);
   const F wait = lesser(magnitude(centre_wait) + slip + 1.5f * shutter * gain * size, F(duration));
   const F tilt = patch.spherical ? magnitude(patch.point.z) * inverse_depth + size : F(0.f);
   const F margin = 1.5f * (gain * (chart.origin_radius * inverse_depth +
                                    3.f * speed * wait * (size + speed * wait)) +
                            size * size * widen * widen * tilt) +
-                   1e-5f * gain;
+                   swerve + 1e-5f * gain;
   const auto half_width = [&](F variance, F mean, F drift) {
     return extent * root(variance) + magnitude(mean) + magnitude(drift) * slip + margin;
   };
@@ -153,7 +154,7 @@ SIMULI_FN Projection<F> project(const Frame& frame, const Placed<F>& g) {
                 (shutter * gain * speed < kMaxShutterRatio);
   if (patch.spherical) {
     // Near the seam the other end of the sweep may see the Gaussian too.
-    const F stray = 1.5f * (size + speed * latest);
+    const F stray = 1.5f * (size + speed * latest) + swerve;
     const float clear = 2 * kPi - 0.5f * (chart.u_high - chart.u_low);
     out.trusted = out.trusted & (magnitude(start.at.u - middle_u) + stray < clear);
   }

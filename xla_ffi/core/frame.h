@@ -68,6 +68,7 @@ struct Settings {
   float spin[3];  // the sensor's angular velocity, which turns each ray by its time
   float blur;     // radians: every deviation is widened, in quadrature, by this times distance
   float feature_floor;
+  float aim_slack;  // radians: how far the rays may point from those that were tiled
 };
 
 // Tiles are numbered column by column. A tile's rays come in packets of kPacketRays.
