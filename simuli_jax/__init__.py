@@ -1,0 +1,38 @@
+"""Camera and LiDAR simulation from one recorded drive. The public API is what `__all__` names."""
+
+import importlib
+from typing import Any
+
+_HOMES = {
+    "errors": ["SimuliError"],
+    "geometry.poses": ["Motion", "Pose"],
+    "geometry.trajectories": ["Trajectory"],
+    "sensors": ["lenses"],
+    "sensors.cameras": ["Camera"],
+    "sensors.camera_files": ["load_camera"],
+    "sensors.lidars": ["Lidar"],
+    "sensors.lidar_files": ["load_lidar"],
+    "sensors.rigs": ["Rig", "load_rig"],
+    "simulation": ["edits"],
+    "simulation.readings": ["Boxes", "CameraFrame", "LidarFrame", "Snapshot"],
+    "simulation.scenarios": ["apply_scenario"],
+    "simulation.simulator": ["FarFromRecordingWarning", "Simulator", "load"],
+    "outputs.splats": ["load_splats"],
+    "training.config": ["Config"],
+    "training.trainer": ["fit"],
+}
+__all__ = sorted(name for names in _HOMES.values() for name in names)  # noqa: PLE0605
+
+
+def __getattr__(name: str) -> Any:
+    """Imports on first use, so that each command loads only what it needs."""
+    for home, names in _HOMES.items():
+        if name in names:
+            if name in ("edits", "lenses"):
+                return importlib.import_module(f"simuli_jax.{home}.{name}")
+            return getattr(importlib.import_module(f"simuli_jax.{home}"), name)
+    raise AttributeError(f"module 'simuli_jax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

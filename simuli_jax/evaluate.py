@@ -1,4 +1,4 @@
-"""Scores a run against its log, prints the figures and writes RUN/metrics.json."""
+"""Scores a run against its log, and writes RUN/metrics.json and RUN/report.html."""
 
 import sys
 from collections.abc import Sequence
@@ -6,21 +6,22 @@ from collections.abc import Sequence
 from absl import flags
 
 from simuli_jax.commands import devices, running
-from simuli_jax.errors import SimuliError
-from simuli_jax.evaluation import scores
+from simuli_jax.evaluation import lpips, scores
+from simuli_jax.evaluation.report import write_report
 from simuli_jax.files import write_json
-from simuli_jax.logs.formats import read_log
 from simuli_jax.logs.log import SPLITS
 from simuli_jax.rendering import backend
+from simuli_jax.runs.checkpoints import read_curves
 from simuli_jax.runs.run import open_run
-from simuli_jax.training.config import Config
+from simuli_jax.simulation.simulator import Simulator
+from simuli_jax.training.trainer import log_of
 
 FORMAT_VERSION = 1
 
 
 def _flags() -> flags.FlagValues:
-    f = flags.FlagValues()
-    flags.DEFINE_string("run", None, "The run's folder.", flag_values=f)
+    f = running.run_flags()
+    flags.DEFINE_string("lpips_weights", None, "A folder, or hf://OWNER/MODEL.", flag_values=f)
     flags.DEFINE_string("data", None, "The log, if it has moved since training.", flag_values=f)
     flags.DEFINE_enum("split", "test", list(SPLITS), "The frames to score.", flag_values=f)
     devices.define(f, hosts=False)
@@ -30,18 +31,16 @@ def _flags() -> flags.FlagValues:
 def _evaluate(f: flags.FlagValues) -> None:
     run = open_run(running.required(f, "run"))
     devices.start(f)
-    step, data = run.step(), f.data or run.data
-    try:
-        log = read_log(data, Config(**run.settings).read_options)
-    except SimuliError as error:
-        raise SimuliError(
-            f"the run's log is needed, and --data can say where it is: {error}"
-        ) from error
-    run.check_log(log, data)
-    frames = scores.score_frames(run.scene(step), log, f.split)
+    step, log = run.step(), log_of(run, f.data)
+    layers = lpips.load_weights(f.lpips_weights) if f.lpips_weights else None
+    simulator, curves = Simulator.of(run.scene(step), log.drive), read_curves(run.checkpoints, step)
+    frames = scores.score_frames(simulator, log, f.split, layers)
     figures = scores.summary(frames)
 
-    print(f"{run.folder} at step {step} of {run.settings['steps']}; {len(frames)} {f.split} frames")
+    title = (
+        f"{run.folder} at step {step} of {run.settings['steps']}: {len(frames)} {f.split} frames"
+    )
+    print(title)
     for name, figure in figures.items():
         print(f"  {scores.FIGURES[name][0]:<28}{scores.shown(figure)}")
     record = {
@@ -53,7 +52,8 @@ def _evaluate(f: flags.FlagValues) -> None:
         "frames": {f"{s.frame.sensor}/{s.frame.name}": s.figures for s in frames},
     }
     write_json(path := run.folder / "metrics.json", record)
-    print(f"Wrote {path}")
+    write_report(page := run.folder / "report.html", title, frames, curves, simulator, log)
+    print(f"Wrote {path} and {page}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

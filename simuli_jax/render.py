@@ -1,53 +1,54 @@
-"""Simulates a run's recorded frames: DIR/<camera>/<frame>.png and DIR/<lidar>/<frame>.ply."""
+"""Simulates a run's frames, as recorded or with another path, rig or traffic."""
 
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-import jax
 import tqdm
 from absl import flags
 
 from simuli_jax.commands import devices, running
-from simuli_jax.errors import SimuliError
-from simuli_jax.files import inside
-from simuli_jax.logs.log import SPLITS, Frame
-from simuli_jax.outputs.clouds import write_ply
-from simuli_jax.outputs.images import write_png
-from simuli_jax.rendering.replay import Replay, over_devices
+from simuli_jax.logs.log import SPLITS
+from simuli_jax.outputs.folder import FORMATS, write_frames
 from simuli_jax.runs.run import open_run
+from simuli_jax.sensors.rigs import load_rig
+from simuli_jax.simulation import edits
+from simuli_jax.simulation.replay import frames_of
+from simuli_jax.simulation.scenarios import apply_scenario
+from simuli_jax.simulation.simulator import Simulator
 
 
 def _flags() -> flags.FlagValues:
-    f = flags.FlagValues()
-    flags.DEFINE_string("run", None, "The run's folder.", flag_values=f)
+    f = running.run_flags()
     flags.DEFINE_string("output", None, "Where to write; else RUN/renders.", flag_values=f)
     flags.DEFINE_enum("split", "test", list(SPLITS), "The frames to render.", flag_values=f)
+    flags.DEFINE_list("formats", "png,ply", f"Any of {', '.join(FORMATS)}.", flag_values=f)
+    flags.DEFINE_string("rig", None, "A rig file, for other sensors.", flag_values=f)
+    flags.DEFINE_string("scenario", None, "A scenario file, for edits.", flag_values=f)
+    flags.DEFINE_float("lane_shift", 0, "Metres to the left of the path.", flag_values=f)
     devices.define(f)
     return f
 
 
 def _render(f: flags.FlagValues) -> None:
-    run = open_run(running.required(f, "run"))
+    if not f.formats or not {*f.formats} <= {*FORMATS}:
+        raise flags.Error(f"--formats takes any of {', '.join(FORMATS)}")
+    run, rig = open_run(running.required(f, "run")), load_rig(f.rig) if f.rig else None
     devices.start(f)
-    drive, folder = run.drive, Path(f.output or run.folder / "renders").expanduser()
-    frames = drive.select([*drive.cameras, *drive.lidars], f.split)
-    if not frames:
-        raise SimuliError(f"{run.folder}: has no {f.split} frames; try --split=all")
-    frames = frames[jax.process_index() :: jax.process_count()]
-
-    def write(replay: Replay, frame: Frame) -> None:
-        if frame.sensor in drive.cameras:
-            write_png(
-                inside(folder, frame.sensor, f"{frame.name}.png"), replay.image(frame).colours
-            )
-        else:
-            path = inside(folder, frame.sensor, f"{frame.name}.ply")
-            write_ply(path, replay.sweep(frame, run.rays(frame)), frame, drive)
-
-    written = over_devices(run.scene(), drive, frames, write)
-    count = len(list(tqdm.tqdm(written, total=len(frames), unit="frame", disable=None)))
-    print(f"Wrote {count} frames to {folder}")
+    simulator = Simulator.of(run.scene(), run.drive, run.actors)
+    if rig:
+        simulator = simulator.with_rig(rig)
+    if f.scenario:
+        simulator = apply_scenario(simulator, f.scenario)
+    if f.lane_shift:
+        simulator = edits.shift_lane(simulator, f.lane_shift)
+    folder, frames = (
+        Path(f.output or run.folder / "renders").expanduser(),
+        frames_of(simulator, f.split),
+    )
+    work = write_frames(folder, run, simulator, frames, f.formats)
+    count = sum(tqdm.tqdm(work, total=len(frames), unit="frame", disable=None))
+    print(f"Rendered {count} of the {len(frames)} frames in {folder}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

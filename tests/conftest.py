@@ -1,12 +1,17 @@
 import contextlib
+import importlib
 import os
 
+import filelock
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from examples.write_street import write
+from simuli_jax.commands import devices
 from simuli_jax.rendering import backend
-from tests import native
+from simuli_jax.training.trainer import fit
+from tests import helpers, native
 
 settings.register_profile(
     "seeded",
@@ -50,3 +55,36 @@ def back_end(request):
     """Runs a test on every back end that this machine has."""
     with using(request.param), jax.default_matmul_precision("highest"):
         yield request.param
+
+
+@pytest.fixture(scope="session")
+def street_run(tmp_path_factory):
+    """The folder of a small finished run on the synthetic street. Tests must not change it."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if os.environ.get("PYTEST_XDIST_WORKER") else base) / "street_run"
+    with filelock.FileLock(f"{folder}.lock"):
+        fit("synthetic", folder, helpers.SMALL)
+    return folder
+
+
+@pytest.fixture
+def street_folder(tmp_path):
+    """The tiny street as a plain folder, under an awkward name."""
+    write(folder := tmp_path / "mon trajet [été]", helpers.tiny_log())
+    return folder
+
+
+@pytest.fixture
+def command(capsys, monkeypatch):
+    """Runs a command in this process, and gives what it printed."""
+    monkeypatch.setattr(devices, "keep_freed_memory", lambda: None)
+
+    def run(name, *arguments, status=0):
+        found = importlib.import_module(f"simuli_jax.{name}").main([*map(str, arguments)])
+        printed = capsys.readouterr()
+        assert found == status, printed.err
+        if status:
+            assert printed.err.splitlines()[-1].startswith("error: ")
+        return printed.err.splitlines()[-1] if status else printed.out
+
+    return run

@@ -1,15 +1,25 @@
 """What every command does around its own work: parse flags, and report faults in one line."""
 
+import dataclasses
 import logging
 import sys
+import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 from absl import flags
 
 from simuli_jax.commands import flag_files
 from simuli_jax.errors import Interrupted, SimuliError
 
 _USAGE_ERROR, _INTERRUPTED = 2, 130
+_DEFINERS: dict[type, Any] = {
+    bool: flags.DEFINE_bool,
+    int: flags.DEFINE_integer,
+    float: flags.DEFINE_float,
+    str: flags.DEFINE_string,
+}
 
 
 def execute(
@@ -24,6 +34,7 @@ def execute(
         print(f"{summary}\n{values.get_help(include_special_flags=True)}")
         return 0
     logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns of things that do not apply
+    warnings.formatwarning = lambda message, *_: f"warning: {message}\n"  # type: ignore[assignment]
     try:
         if extra := values(["simuli_jax", *flag_files.expanded(arguments)])[1:]:
             raise flags.Error(f"{extra[0]!r} is not a flag; write flags as --name=value")
@@ -36,6 +47,10 @@ def execute(
         return _fail("stopped", _INTERRUPTED)
     except SimuliError as error:
         return _fail(f"error: {error}", 1)
+    except (ValueError, jax.errors.JaxRuntimeError) as error:
+        if not str(error).startswith(("RESOURCE_EXHAUSTED", "INTERNAL: CUDA failed")):
+            raise
+        return _fail(f"error: {error}", 1)
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
         return _fail(f"error: {where}{error.strerror or error}", 1)
@@ -45,6 +60,22 @@ def execute(
 def _fail(message: str, status: int) -> int:
     print(" ".join(message.splitlines()), file=sys.stderr)
     return status
+
+
+def run_flags() -> flags.FlagValues:
+    values = flags.FlagValues()
+    flags.DEFINE_string("run", None, "The run's folder.", flag_values=values)
+    return values
+
+
+def define_settings(
+    values: flags.FlagValues, record: Any, names: Sequence[str] | None = None
+) -> None:
+    """A flag for each field of a dataclass, or for the named ones."""
+    for field in dataclasses.fields(record):
+        if names is None or field.name in names:
+            define = _DEFINERS[type(field.default)]
+            define(field.name, field.default, field.metadata["help"], flag_values=values)
 
 
 def required(values: flags.FlagValues, name: str) -> str:

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
+from simuli_jax.evaluation import lpips
 from simuli_jax.geometry.poses import Motion
 from simuli_jax.logs.log import Image, Sweep
 from simuli_jax.rendering.operations import mean_ssim, whole_windows
@@ -11,19 +12,32 @@ from simuli_jax.rendering.operations import mean_ssim, whole_windows
 _mean_ssim = jax.jit(mean_ssim)
 
 
-def image_metrics(recorded: Image, simulated: Image) -> dict[str, float]:
+def image_metrics(
+    recorded: Image, simulated: Image, layers: list[lpips.Layer] | None = None
+) -> dict[str, float]:
+    """A figure that this frame cannot give, as it is masked or too small, is left out."""
+    valid, figures = recorded.valid, {}
     real, fake = (image.colours / np.float32(255) for image in (recorded, simulated))
-    error = np.mean((real - fake)[recorded.valid] ** 2, dtype=float)
-    return {
-        "psnr": -10 * np.log10(max(error, 1e-10)),
-        "ssim": float(_mean_ssim(fake, real, whole_windows(recorded.valid))),
-    }
+    if valid.any():
+        figures["psnr"] = -10 * np.log10(
+            max(np.mean((real - fake)[valid] ** 2, dtype=float), 1e-10)
+        )
+    if (windows := whole_windows(valid)).any():
+        figures["ssim"] = float(_mean_ssim(fake, real, windows))
+    crop = np.ix_(valid.any(1), valid.any(0))
+    if layers and min(valid[crop].shape) >= lpips.MIN_SIDE:
+        figures["lpips"] = float(
+            lpips.distance(layers, *((i * valid[..., None])[crop] for i in (real, fake)))
+        )
+    return figures
 
 
 def sweep_metrics(recorded: Sweep, simulated: Sweep, motion: Motion) -> dict[str, float]:
     """A figure that this frame cannot give, for lack of returns, is left out."""
     real, fake = recorded.returned, simulated.returned
-    figures = {"drop_accuracy": np.mean((real == fake)[recorded.valid])}
+    # A list of rays holds only those that returned, so it says nothing about drops.
+    is_grid = len(real) > 1 and recorded.valid.any()
+    figures = {"drop_accuracy": np.mean((real == fake)[recorded.valid])} if is_grid else {}
     both = real & fake
     if not both.any():
         return figures

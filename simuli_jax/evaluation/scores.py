@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from simuli_jax.errors import SimuliError
+from simuli_jax.evaluation import lpips
 from simuli_jax.evaluation.metrics import image_metrics, sweep_metrics
+from simuli_jax.evaluation.pairs import pair
 from simuli_jax.logs.log import Frame, Log
-from simuli_jax.rendering.replay import Replay, over_devices
-from simuli_jax.scene.scene import Scene
+from simuli_jax.simulation.replay import frames_of, over_devices
+from simuli_jax.simulation.simulator import Simulator
 
 # Each figure's title and unit.
 FIGURES = {
     "psnr": ("PSNR", "dB"),
     "ssim": ("SSIM", "1"),
+    "lpips": ("LPIPS", "1"),
     "range_median": ("Median range error", "m"),
     "range_median_squared": ("Median squared range error", "m^2"),
     "range_within_10cm": ("Returns within 10 cm", "1"),
@@ -35,24 +37,19 @@ class Score:
     figures: dict[str, float]
 
 
-def score_frames(scene: Scene, log: Log, split: str = "test") -> list[Score]:
-    drive = log.drive
-    frames = drive.select([*drive.cameras, *drive.lidars], split)
-    if not frames:
-        raise SimuliError(f"the run has no {split} frames; try --split=all")
-
-    def score(replay: Replay, frame: Frame) -> Score:
-        if frame.sensor in drive.cameras:
-            image = replay.image(frame)
-            figures = image_metrics(log.read_image(frame), image)
-            speed = {"camera_speed": image.valid.size / replay.seconds / 1e6}
+def score_frames(
+    simulator: Simulator, log: Log, split: str = "test", layers: list[lpips.Layer] | None = None
+) -> list[Score]:
+    def score(local: Simulator, frame: Frame) -> Score:
+        recorded, simulated, seconds = pair(local, log, frame)
+        speed = recorded.valid.size / seconds / 1e6
+        if frame.sensor in log.drive.lidars:
+            figures = sweep_metrics(recorded, simulated, frame.motion) | {"lidar_speed": speed}
         else:
-            recorded = log.read_sweep(frame)
-            figures = sweep_metrics(recorded, replay.sweep(frame, recorded.rays), frame.motion)
-            speed = {"lidar_speed": recorded.valid.size / replay.seconds / 1e6}
-        return Score(frame, {name: float(value) for name, value in (figures | speed).items()})
+            figures = image_metrics(recorded, simulated, layers) | {"camera_speed": speed}
+        return Score(frame, {name: float(value) for name, value in figures.items()})
 
-    return list(over_devices(scene, drive, frames, score))
+    return list(over_devices(simulator, frames_of(simulator, split), score))
 
 
 def summary(scores: Sequence[Score]) -> dict[str, dict[str, Any]]:

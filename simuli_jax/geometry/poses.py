@@ -22,6 +22,14 @@ class Pose(struct.PyTreeNode):
         return cls(np.array([1.0, 0, 0, 0]), np.zeros(3))
 
     @classmethod
+    def upright(cls, position: Float[AnyArray, "*batch 3"], yaw: AnyArray = 0.0) -> "Pose":
+        """Level, and turned to the left by `yaw`."""
+        xp = namespace(position, yaw)
+        position = xp.asarray(position) * 1.0
+        half = yaw / 2 + 0 * position[..., 0]
+        return cls(xp.stack([xp.cos(half), 0 * half, 0 * half, xp.sin(half)], axis=-1), position)
+
+    @classmethod
     def from_matrix(cls, matrix: Float[np.ndarray, "*batch 3+ 4"]) -> "Pose":
         matrix = np.asarray(matrix, float)
         xyzw = Rotation.from_matrix(matrix[..., :3, :3]).as_quat()
@@ -77,6 +85,11 @@ class Motion(struct.PyTreeNode):
             (after.position - before.position) / duration,
             rotations.as_rotation_vector(turned) / duration,
         )
+
+    @classmethod
+    def since(cls, before: Pose, now: Pose, duration: AnyArray) -> "Motion":
+        """For poses that come one at a time: at `now`, with the mean rates since `before`."""
+        return cls.between(before, now, now, duration)
 
     def carrying(self, local_from_part: Pose) -> "Motion":
         """The motion of a part that is fixed to this frame, such as a sensor to a vehicle."""

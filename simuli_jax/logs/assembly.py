@@ -1,18 +1,19 @@
 """From what a reader found to a Log: the choice of frames, the origin, poses, sweeps and actors."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import jax
 import numpy as np
 
 from simuli_jax.errors import SimuliError
-from simuli_jax.geometry.poses import Motion
+from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.logs.images import Masks, read_colours, shrunk
 from simuli_jax.logs.log import Drive, Frame, Image, Log, ReadOptions, Sweep
-from simuli_jax.logs.recording import CameraStream, Capture, LidarStream, Recording
+from simuli_jax.logs.recording import Box, CameraStream, Capture, LidarStream, Recording
+from simuli_jax.logs.registration import refined
 from simuli_jax.logs.sweeps import SweepReader
 from simuli_jax.logs.tracks import tracks_of
 
@@ -31,36 +32,36 @@ def assemble(recording: Recording, options: ReadOptions) -> Log:
 
     epoch = min(chosen[0].time for chosen in captures.values())
     path = _around(recording.vehicle, epoch, max(c[-1].time for c in captures.values()))
+    readers = {
+        name: _sweep_reader(recording, name, stream, captures[name], path, options)
+        for name, stream in streams.items()
+        if isinstance(stream, LidarStream)
+    }
+    notes += [note for reader in readers.values() for note in reader.notes]
+    boxes, is_rough = recording.boxes, {"auto": recording.poses_are_rough, "yes": True, "no": False}
+    if is_rough[options.register_sweeps] and readers:
+        name = next(iter(readers))
+        given, path = path, refined(path, _clouds(readers[name], path, streams[name].mount))
+        boxes = _carried(boxes, given, path)
+        captures = {n: [_carried_capture(c, given, path) for c in cs] for n, cs in captures.items()}
+        notes.append(f"the poses are corrected by registering the training sweeps of {name}")
+
     origin = path.at(np.float64(epoch)).position
-    vehicle = Trajectory(
-        path.times - epoch,
-        path.world_from_local.replace(position=path.world_from_local.position - origin),
-    )
 
-    readers, frames, by_frame = {}, [], {}
+    def local(pose: Pose) -> Pose:
+        return pose.replace(position=pose.position - origin)
+
+    vehicle, by_frame = Trajectory(path.times - epoch, local(path.world_from_local)), {}
     for name, stream in streams.items():
-        if isinstance(stream, LidarStream):
-            training = [c for c in captures[name] if not options.holds_out(c.index)]
-            if not training:
-                raise SimuliError(f"{recording.source}: {name} has only held-out sweeps")
-
-            def motion_at(time: float, stream: LidarStream = stream) -> Motion:
-                return path.motion(np.float64(time)).carrying(stream.mount)
-
-            readers[name] = SweepReader(name, stream, training, motion_at)
-            notes += readers[name].notes
         delay = readers[name].delay if name in readers else 0.0
         times = np.array([capture.time - epoch + delay for capture in captures[name]])
         motions = vehicle.motion(times).carrying(stream.mount)
         for i, capture in enumerate(captures[name]):
             motion = jax.tree.map(lambda rows, i=i: rows[i], motions)
             if own := capture.motion:
-                pose = own.world_from_local
-                motion = own.replace(world_from_local=pose.replace(position=pose.position - origin))
-            frames.append(
-                Frame(name, capture.name, float(times[i]), motion, options.holds_out(capture.index))
-            )
-            by_frame[frames[-1]] = capture
+                motion = own.replace(world_from_local=local(own.world_from_local))
+            held_out = options.holds_out(capture.index)
+            by_frame[Frame(name, capture.name, float(times[i]), motion, held_out)] = capture
 
     cameras = {n: options.fit(s.camera) for n, s in recording.cameras.items() if n in streams}
     masks = _masks(recording, options)
@@ -77,11 +78,55 @@ def assemble(recording: Recording, options: ReadOptions) -> Log:
 
     lidars = {name: reader.lidar for name, reader in readers.items()}
     mounts = {name: stream.mount for name, stream in streams.items()}
-    drive = Drive(origin, epoch, cameras, lidars, tuple(frames), vehicle, mounts)
+    drive = Drive(origin, epoch, cameras, lidars, tuple(by_frame), vehicle, mounts)
     if not recording.boxes:
         notes.append(f"{recording.source}: has no boxes, so the scene is taken as static")
-    tracks = tracks_of(recording.boxes, drive, recording.boxes_are_swept)
+    tracks = tracks_of(boxes, drive, recording.boxes_are_swept)
     return Log(drive, tracks, read_image, read_sweep, tuple(notes))
+
+
+def _sweep_reader(
+    recording: Recording,
+    name: str,
+    stream: LidarStream,
+    captures: Sequence[Capture],
+    path: Trajectory,
+    options: ReadOptions,
+) -> SweepReader:
+    training = [capture for capture in captures if not options.holds_out(capture.index)]
+    if not training:
+        raise SimuliError(f"{recording.source}: {name} has only held-out sweeps")
+    return SweepReader(
+        name, stream, training, lambda t: path.motion(np.float64(t)).carrying(stream.mount)
+    )
+
+
+def _clouds(
+    reader: SweepReader, path: Trajectory, mount: Pose
+) -> Iterator[tuple[float, np.ndarray]]:
+    """The training sweeps, each in the vehicle's frame at its middle."""
+    for capture in reader.training:
+        motion = path.motion(time := np.float64(capture.time + reader.delay))
+        points = reader.read(capture).points(motion.carrying(mount))
+        yield float(time), motion.world_from_local.inverse().apply(points)
+
+
+def _carried(boxes: Sequence[Box], given: Trajectory, path: Trajectory) -> list[Box]:
+    """Boxes were drawn from the vehicle, so they move with its correction."""
+    times = np.array([box.time for box in boxes])
+    shifts = path.at(times) @ given.at(times).inverse()
+    return [
+        box._replace(world_from_box=shifts[i] @ box.world_from_box) for i, box in enumerate(boxes)
+    ]
+
+
+def _carried_capture(capture: Capture, given: Trajectory, path: Trajectory) -> Capture:
+    if not (motion := capture.motion):
+        return capture
+    shift = path.at(np.float64(capture.time)) @ given.at(np.float64(capture.time)).inverse()
+    return dataclasses.replace(
+        capture, motion=motion.replace(world_from_local=shift @ motion.world_from_local)
+    )
 
 
 def _usable(

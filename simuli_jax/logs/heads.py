@@ -86,7 +86,8 @@ def _columns(clouds: Sequence[Returns], cones: Cones) -> int:
     if not steps.size:
         return 0
     usual = np.median(steps)
-    return round(2 * np.pi / steps[np.abs(steps - usual) <= usual / 2].mean())
+    # Short steps count, as the HDL-64E takes a half step now and then. Long ones span a drop.
+    return round(2 * np.pi / steps[(steps > usual / 4) & (steps < 1.5 * usual)].mean())
 
 
 def head_of(clouds: Sequence[Returns], cones: Cones, period: float) -> Head | None:

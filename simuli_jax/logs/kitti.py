@@ -22,7 +22,6 @@ from simuli_jax.logs.recording import (
     Recording,
     checked_path,
     missing_note,
-    upright,
 )
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Pinhole
@@ -64,7 +63,16 @@ def read(folder: Path, options: ReadOptions) -> Recording:
         )
         if (path := folder / "tracklet_labels.xml").exists():
             boxes = _read_tracklets(path, vehicle, lidars[LIDAR])
-    return Recording(folder, vehicle, cameras, lidars, boxes, boxes_are_swept=False, notes=notes)
+    return Recording(
+        folder,
+        vehicle,
+        cameras,
+        lidars,
+        boxes,
+        boxes_are_swept=False,
+        poses_are_rough=True,
+        notes=notes,
+    )
 
 
 class _Calibration:
@@ -154,7 +162,9 @@ def _read_tracklets(path: Path, vehicle: Trajectory, lidar: LidarStream) -> list
                 )
                 time = stamps[index] - np.arctan2(y, x) / (2 * np.pi) * lidar.period
                 box = (
-                    vehicle.at(time) @ lidar.mount @ upright(yaw, np.array([x, y, z + size[2] / 2]))
+                    vehicle.at(time)
+                    @ lidar.mount
+                    @ Pose.upright(np.array([x, y, z + size[2] / 2]), yaw)
                 )
                 boxes.append(Box(str(number), item.findtext("objectType"), time, box, size))
     return boxes

@@ -100,8 +100,11 @@ class ReadOptions:
     frames: str = ""  # FIRST:END, as in a Python slice, of each sensor's frames
     masks: str = ""
     pose_topic: str = ""
+    register_sweeps: str = "auto"
 
     def __post_init__(self) -> None:
+        if self.register_sweeps not in ("auto", "yes", "no"):
+            raise SimuliError(f"register_sweeps is {self.register_sweeps!r}, not auto, yes or no")
         if not re.fullmatch(r"([0-9]*:[0-9]*)?", self.frames):
             raise SimuliError(f"frames is {self.frames!r}, and must be FIRST:END, such as 0:50")
 

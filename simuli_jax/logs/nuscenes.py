@@ -108,7 +108,16 @@ def read(path: Path, options: ReadOptions) -> Recording:
                     stamp=1,
                 )
         boxes = _read_boxes(tables, samples)
-    return Recording(path, vehicle, dict(sorted(cameras.items())), lidars, boxes, notes=notes)
+    # nuScenes gives no heights.
+    return Recording(
+        path,
+        vehicle,
+        dict(sorted(cameras.items())),
+        lidars,
+        boxes,
+        poses_are_rough=True,
+        notes=notes,
+    )
 
 
 def _read_cloud(path: Path) -> Cloud:

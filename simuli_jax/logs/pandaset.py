@@ -25,7 +25,6 @@ from simuli_jax.logs.recording import (
     Recording,
     checked_path,
     missing_note,
-    upright,
 )
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Pinhole
@@ -35,7 +34,7 @@ _MOUNT_SWEEPS = 4
 # Random directions miss the nearest beam by 0.05°; a right mount by 0.02° or less.
 _MAX_BEAM_MISS = np.radians(0.04)
 # PandaSet's vehicle and boxes point along y.
-_QUARTER_TURN = upright(np.array(np.pi / 2), np.zeros(3))
+_QUARTER_TURN = Pose.upright(np.zeros(3), np.pi / 2)
 
 
 def read(folder: Path, options: ReadOptions) -> Recording:
@@ -179,7 +178,7 @@ def _read_boxes(folder: Path, vehicle: Trajectory) -> list[Box]:
         if not np.isfinite(rows).all():
             raise SimuliError(f"{path}: a box is not finite")
         poses, time = (
-            upright(rows[:, 0] + np.pi / 2, rows[:, 1:4]),
+            Pose.upright(rows[:, 1:4], rows[:, 0] + np.pi / 2),
             vehicle.times[index] + rig.SWEEP_DELAY,
         )
         for i, (name, label) in enumerate(zip(names, labels, strict=True)):

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
-from simuli_jax.logs.recording import Box, checked_path, upright
+from simuli_jax.logs.recording import Box, checked_path
 from simuli_jax.tables import Table, read_table
 
 _TIME = "time|t|timestamp|stamp|timestamp_ns"
@@ -40,7 +40,7 @@ def _poses(table: Table) -> Pose:
         yaws = np.radians(yaws)
     elif np.abs(yaws).max() > 4 * np.pi:
         raise SimuliError(f"{table.path}: its yaws look like degrees; name the column yaw_degrees")
-    return upright(yaws, _positions(table))
+    return Pose.upright(_positions(table), yaws)
 
 
 def read_trajectory(path: Path) -> Trajectory:

@@ -99,6 +99,7 @@ class Recording:
     boxes: Sequence[Box] = ()
     # Boxes were drawn on sweeps, so each is true at the moment when the first LiDAR passed it.
     boxes_are_swept: bool = True
+    poses_are_rough: bool = False
     notes: Sequence[str] = ()
     masks: Path | None = None
 
@@ -114,11 +115,6 @@ def checked_path(source: Path | str, times: np.ndarray, poses: Pose) -> Trajecto
         raise SimuliError(f"{source}: a rotation is not a unit quaternion")
     times, rows = np.unique(times, return_index=True)
     return Trajectory(times, Pose(normalised(poses.wxyz), poses.position)[rows])
-
-
-def upright(yaw: Float[np.ndarray, "*n"], position: Float[np.ndarray, "*n 3"]) -> Pose:
-    half = np.asarray(yaw) / 2
-    return Pose(np.stack([np.cos(half), 0 * half, 0 * half, np.sin(half)], axis=-1), position)
 
 
 def missing_note(folder: Path, kind: str, captures: Sequence[Capture], count: int) -> list[str]:

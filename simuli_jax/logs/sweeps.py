@@ -32,6 +32,7 @@ class SweepReader:
         motion_at: Callable[[float], Motion],
     ) -> None:
         self._stream, self._motion_at, self._name = stream, motion_at, name
+        self.training = training
         self.notes: list[str] = []
         self.delay = 0.0  # from a capture's time to the middle of its sweep
         if isinstance(stream.pattern, Lidar):

@@ -22,7 +22,6 @@ from simuli_jax.logs.recording import (
     RangeImage,
     Recording,
     checked_path,
-    upright,
 )
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Pinhole
@@ -117,7 +116,7 @@ def recording(source: Path, segment: Segment) -> Recording:
         poses, boxes = {stamp: _pose(pose) for stamp, pose in segment.poses.items()}, []
         for stamp, label in segment.labels:
             box = np.asarray_chkfinite(label.box, float)
-            pose = poses[stamp] @ upright(box[6], box[:3])
+            pose = poses[stamp] @ Pose.upright(box[:3], box[6])
             boxes.append(
                 Box(label.name, LABELS[label.kind], stamp / 1e6 + _PERIOD / 2, pose, box[3:6])
             )

@@ -4,11 +4,20 @@ from pathlib import Path
 
 import numpy as np
 import PIL.Image
-from jaxtyping import UInt8
+from jaxtyping import Float
 
 from simuli_jax.files import writing
 
+DEPTH_STEPS_A_METRE = 256  # as in KITTI
 
-def write_png(path: Path, colours: UInt8[np.ndarray, "height width 3"]) -> None:
+
+def write_png(path: Path, pixels: np.ndarray) -> None:
+    """Eight-bit colour or 16-bit grey."""
     with writing(path) as file:
-        PIL.Image.fromarray(colours).save(file, "png", compress_level=3)
+        PIL.Image.fromarray(pixels).save(file, "png", compress_level=3)
+
+
+def write_depth(path: Path, depths: Float[np.ndarray, "height width"]) -> None:
+    """Zero stands for the sky, for what is behind the camera, and for 256 m or more."""
+    steps = np.round(depths * DEPTH_STEPS_A_METRE)
+    write_png(path, np.where((steps > 0) & (steps < 2**16), steps, 0).astype(np.uint16))

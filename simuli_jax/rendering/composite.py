@@ -21,15 +21,19 @@ def composite(
     *,
     tags: Float[Array, " rows"] | None = None,
     feature_floor: float = -jnp.inf,
+    pick_bodies: bool = False,
     aim_slack: Float[Array, ""] | float = 0.0,
 ) -> Sums:
     """Equals `reference.composite`. Gradients reach the Gaussians, tags, view and rays.
 
     `tags` is a fourth channel. The gradient of zero tags says how much of a per-ray quantity, such
-    as the error, each Gaussian is answerable for. `aim_slack` is how far, in radians, the rays may
-    point from those that were tiled.
+    as the error, each Gaussian is answerable for. With `pick_bodies` that channel gives the body
+    at the median range instead. `aim_slack` is how far, in radians, the rays may point
+    from those that were tiled.
     """
-    if tags is None:
+    if pick_bodies:
+        tags = gaussians.bodies.astype(jnp.float32)
+    elif tags is None:
         tags = jnp.zeros(gaussians.capacity, jnp.float32)
     if scan.is_cycled:
         view = jax.tree.map(lambda array: cycled(array, min(1, array.ndim - 1)), view)
@@ -40,8 +44,9 @@ def composite(
     )
     g = gaussians
     arrays = (g.means, g.rotations, g.log_scales, g.opacity_logits, g.harmonics, tags, bodies)
-    constants = jnp.stack([scan.blur, jnp.float32(feature_floor), jnp.float32(aim_slack)])
-    return _composite(arrays, g.bodies, scan.rays, view.spin, constants, scan.tiling)
+    constants = jnp.stack([scan.blur, *map(jnp.float32, (feature_floor, pick_bodies, aim_slack))])
+    sums = _composite(arrays, g.bodies, scan.rays, view.spin, constants, scan.tiling)
+    return sums.replace(tags=jax.lax.stop_gradient(sums.tags)) if pick_bodies else sums
 
 
 def _frame(

@@ -1,5 +1,7 @@
 """Images and sweeps from a scene: pure functions, for jit, vmap and grad."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from flax import struct
@@ -68,11 +70,10 @@ def _shaped(sums: Sums, scan: Scan) -> Sums:
     return jax.tree.map(lambda a: a.reshape(*scan.shape, *a.shape[1:]), sums)
 
 
-def render_image(
-    scene: Scene, shot: Shot, tags: Float[Array, " rows"] | None = None
-) -> SimulatedImage:
+def render_image(scene: Scene, shot: Shot, **tagging: Any) -> SimulatedImage:
+    """`tagging` is `tags` or `pick_bodies`, as `composite` takes them."""
     view, motion = _view(scene, shot)
-    sums = composite(scene.camera_gaussians, view, shot.scan, tags=tags, feature_floor=0.0)
+    sums = composite(scene.camera_gaussians, view, shot.scan, feature_floor=0.0, **tagging)
     clear = jnp.where(1 - sums.opacities > MIN_TRANSMITTANCE, 1 - sums.opacities, 0)
     # The sky could follow any turn of a camera, so it has no say in the learned calibration.
     given = shot.motion.world_from_local.wxyz
@@ -95,7 +96,7 @@ def render_sweep(
     scene: Scene,
     shot: Shot,
     response: Response | None = None,
-    tags: Float[Array, " rows"] | None = None,
+    **tagging: Any,
 ) -> SimulatedSweep:
     view, _ = _view(scene, shot)
     scan, slack, longer = shot.scan, jnp.float32(0), jnp.float32(0)
@@ -103,7 +104,7 @@ def render_sweep(
         scan = scan.replace(rays=scan.rays.replace(directions=response.aimed(scan.rays.directions)))
         angles, longer = jnp.split(response.relative_biases, [2], axis=1)
         slack = jnp.linalg.norm(jax.lax.stop_gradient(angles), axis=1).max()
-    sums = _shaped(composite(scene.lidar_gaussians, view, scan, tags=tags, aim_slack=slack), scan)
+    sums = _shaped(composite(scene.lidar_gaussians, view, scan, aim_slack=slack, **tagging), scan)
     per_opacity = 1 / jnp.maximum(sums.opacities, 0.01)
     intensities, hit, drop = (sums.features[..., c] * per_opacity for c in range(3))
     logits = DROP_LOGIT_GAIN * (hit - drop)

@@ -20,6 +20,7 @@ def composite(
     *,
     tags: Float[Array, " rows"] | None = None,
     feature_floor: float = -jnp.inf,
+    pick_bodies: bool = False,
     leeway: float = 0.0,
 ) -> Sums:
     """Meets every ray with every Gaussian, nearest centre first.
@@ -65,9 +66,10 @@ def composite(
     before = jnp.concatenate([jnp.ones((len(after), 1)), after], axis=1)[:, :-1]
     weights = jnp.where(before > types.MIN_TRANSMITTANCE * stricter, alphas * before, 0)
     is_median = (before > stricter / 2) & (after <= stricter / 2)
+    tags = jnp.zeros(g.capacity) if tags is None else tags
     return Sums(
         features=weights @ features[order],
-        tags=weights @ (jnp.zeros(g.capacity) if tags is None else tags)[order],
+        tags=is_median @ (1.0 * g.bodies[order]) if pick_bodies else weights @ tags[order],
         ranges=jnp.sum(weights * ranges, axis=1),
         opacities=jnp.sum(weights, axis=1),
         median_ranges=jnp.sum(is_median * ranges, axis=1),

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,15 @@ _INDEX = "run.json"
 class Actor:
     name: str
     label: str
+
+
+def body_of(actors: Sequence[Actor], name: str) -> int:
+    names = [actor.name for actor in actors]
+    if name not in names:
+        raise SimuliError(
+            f"there is no actor {name!r}; the valid ones are {', '.join(names) or 'none'}"
+        )
+    return 1 + names.index(name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +73,11 @@ def _pattern_path(folder: Path, lidar: int) -> Path:
 
 
 def _rays_path(folder: Path, drive: Drive, frame: Frame) -> Path:
-    return folder / "rays" / f"frame{drive.frames.index(frame)}.npz"
+    return (
+        folder
+        / "rays"
+        / f"frame{[(f.sensor, f.name) for f in drive.frames].index((frame.sensor, frame.name))}.npz"
+    )
 
 
 def open_run(folder: str | Path) -> Run:

@@ -66,6 +66,27 @@ class Bodies(struct.PyTreeNode):
     def present(self, time: Float[AnyArray, ""]) -> Bool[AnyArray, " bodies"]:
         return (self.lifetimes[:, 0] <= time) & (time <= self.lifetimes[:, 1])
 
+    @property
+    def knot_times(self) -> Float[np.ndarray, " knots"]:
+        return self.start + KNOT_SECONDS * np.arange(self.knots.shape[1])
+
+    def with_path(self, body: int, poses: Pose, lifetime: Float[np.ndarray, "2"]) -> "Bodies":
+        """`poses` are at the `knot_times`."""
+        knots, offsets, lifetimes = map(np.array, (self.knots, self.offsets, self.lifetimes))
+        knots[body], offsets[body], lifetimes[body] = _rows(poses), 0, lifetime
+        return self.replace(knots=knots, offsets=offsets, lifetimes=lifetimes)
+
+    def covering(self, first: float, last: float) -> "Bodies":
+        """With more knots if these times need them."""
+        lacking = np.array([self.start - first, last - self.knot_times[-1]]) + KNOT_SECONDS
+        more = np.ceil(np.maximum(lacking, 0) / OFFSET_KNOT_SECONDS).astype(int)
+        per_offset = round(OFFSET_KNOT_SECONDS / KNOT_SECONDS)
+        return self.replace(
+            start=np.float32(self.start - more[0] * OFFSET_KNOT_SECONDS),
+            knots=np.pad(self.knots, [(0, 0), per_offset * more, (0, 0)], "edge"),
+            offsets=np.pad(self.offsets, [(0, 0), more, (0, 0)], "edge"),
+        )
+
     def roughness(self) -> Float[Array, ""]:
         """Of the offsets: the sum of their squared second differences."""
         return jnp.sum(jnp.diff(self.offsets, 2, axis=1) ** 2)
@@ -83,11 +104,15 @@ def _spline(
     return (four * weights[..., None]).sum(2)
 
 
+def _rows(poses: Pose) -> Float[np.ndarray, "poses 7"]:
+    """With signs that let neighbouring quaternions be blended."""
+    flips = np.cumprod(np.r_[1, np.where((poses.wxyz[1:] * poses.wxyz[:-1]).sum(-1) < 0, -1, 1)])
+    return np.c_[poses.wxyz * flips[:, None], poses.position]
+
+
 def _smoothed(path: Trajectory, start: float, count: int) -> Float[np.ndarray, "knots 7"]:
     """Whittaker's smoother: near the boxes, with little acceleration, so straight beyond them."""
-    wxyz = path.world_from_local.wxyz
-    flips = np.cumprod(np.r_[1, np.where((wxyz[1:] * wxyz[:-1]).sum(-1) < 0, -1, 1)])
-    rows = np.c_[wxyz * flips[:, None], path.world_from_local.position]
+    rows = _rows(path.world_from_local)
     if len(rows) == 1:
         return np.repeat(rows, count, axis=0)
     place = (path.times - start) / KNOT_SECONDS

@@ -1,5 +1,7 @@
 """A set of 3D Gaussians, as it is stored and optimised."""
 
+import math
+
 import jax
 import numpy as np
 from flax import struct
@@ -9,6 +11,7 @@ from simuli_jax.geometry.arrays import AnyArray
 
 DEAD = -1
 BACKGROUND = 0
+_SORT_CELL = 0.25
 
 
 class Gaussians(struct.PyTreeNode):
@@ -33,6 +36,29 @@ class Gaussians(struct.PyTreeNode):
     @property
     def live(self) -> Bool[AnyArray, " rows"]:
         return self.bodies != DEAD
+
+    @property
+    def degree(self) -> int:
+        return math.isqrt(self.harmonics.shape[1]) - 1
+
+    def __getitem__(self, rows: AnyArray) -> "Gaussians":
+        return jax.tree.map(lambda array: array[rows], self)
+
+    def of_body(self, body: int) -> "Gaussians":
+        return self[self.bodies == body]
+
+    def with_degree(self, degree: int) -> "Gaussians":
+        """A degree no lower than its own."""
+        more = (degree + 1) ** 2 - self.harmonics.shape[1]
+        return self.replace(harmonics=np.pad(self.harmonics, [(0, 0), (0, more), (0, 0)]))
+
+    def spatial_order(self) -> Int[np.ndarray, " rows"]:
+        """By body, then along a Morton curve, so that what a frame sees lies together in memory."""
+        means, bodies = jax.device_get((self.means, self.bodies))
+        cells = np.clip(np.nan_to_num(means) / _SORT_CELL + 2**14, 0, 2**15 - 1).astype(np.int64)
+        spread = sum((np.arange(2**15) >> bit & 1) << 3 * bit for bit in range(15))
+        code = np.asarray(spread)[cells] @ [4, 2, 1]
+        return np.lexsort((code, bodies.astype(np.uint32))).astype(np.int32)
 
     def padded(self, capacity: int) -> "Gaussians":
         """With dead rows added."""

@@ -68,13 +68,13 @@ class Camera:
         """Where in a frame points in the camera's own axes fall, as (x, y)."""
         return (self.lens.project(points) + 0.5) / self.downscale - 0.5
 
+    def times_at(self, pixels: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
+        across = (pixels + 0.5) * self.downscale / [self.width, self.height] - 0.5
+        return self.readout * across @ SHUTTERS[self.shutter]
+
     def rays_at(self, pixels: Float[np.ndarray, "*batch 2"]) -> Rays:
-        full_size = (pixels + 0.5) * self.downscale
-        directions = self.lens.unproject(full_size - 0.5)
-        across = full_size / [self.width, self.height] - 0.5
-        return Rays(
-            np.zeros_like(directions), directions, self.readout * across @ SHUTTERS[self.shutter]
-        )
+        directions = self.lens.unproject((pixels + 0.5) * self.downscale - 0.5)
+        return Rays(np.zeros_like(directions), directions, self.times_at(pixels))
 
     @functools.cached_property
     def _filled(self) -> tuple[Rays, Bool[np.ndarray, "height width"]]:

@@ -16,6 +16,8 @@ from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.arrays import normalised
 from simuli_jax.sensors.distortion import BrownConrady, RisingPolynomial
 
+__all__ = ["DoubleSphere", "Equirectangular", "FTheta", "Fisheye", "Pinhole", "RayTable", "Unified"]
+
 Pairs: TypeAlias = Float[np.ndarray, "*batch 2"]
 Vectors: TypeAlias = Float[np.ndarray, "*batch 3"]
 

@@ -59,6 +59,11 @@ def load_lidar(
     f.fail("is not a LiDAR calibration in a known format")
 
 
+def is_lidar(fields: Fields) -> bool:
+    marks = ("lasers", "beam_intrinsics", "beam_altitude_angles", "row_elevations_rad")
+    return any(key in fields for key in marks)
+
+
 def _velodyne(f: Fields, columns: int, period: float) -> Lidar:
     lasers = f.parts("lasers")
     if not lasers or len(lasers) != f.count("num_lasers", len(lasers)):

@@ -1,6 +1,5 @@
 """A sensor frame as the renderer takes it: rays, and their tiling."""
 
-import numpy as np
 from flax import struct
 from jaxtyping import Bool, Float, Int
 
@@ -15,9 +14,9 @@ class Rays(struct.PyTreeNode):
     times: Float[AnyArray, "*rays"]  # after the frame's own time
 
     @property
-    def distinct(self) -> Bool[np.ndarray, "beams columns"]:
+    def distinct(self) -> Bool[AnyArray, "beams columns"]:
         """False where a ray only repeats the one before it, to fill a list out to its shape."""
-        return np.diff(self.directions, axis=1, prepend=np.nan).any(-1)
+        return namespace(self.directions).diff(self.directions, axis=1, prepend=2.0).any(-1)
 
     def flat(self) -> "Rays":
         return Rays(
@@ -28,7 +27,7 @@ class Rays(struct.PyTreeNode):
 class Tiling(struct.PyTreeNode):
     """Rays grouped for culling. `Tiling` in xla_ffi/core/frame.h describes each array."""
 
-    chart: Float[AnyArray, "12"]
+    chart: Float[AnyArray, "15"]
     slots: Int[AnyArray, "packets 16"]
     first_packet: Int[AnyArray, "columns rows+1"]
     row_of_cell: Int[AnyArray, " cell_rows"]

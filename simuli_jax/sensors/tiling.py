@@ -131,7 +131,9 @@ def _tile(rays: Rays, uv: Float[np.ndarray, "rays 2"], layout: _Layout, spherica
     misfit = rays.times - plane @ fit
     fit[0] += (misfit.max() + misfit.min()) / 2
     chart = [spherical, low[0], high[0], low[1], high[1], *fit, np.ptp(misfit) / 2]
-    chart += [rays.times.min(), rays.times.max(), np.linalg.norm(rays.origins, axis=-1).max()]
+    centre = (rays.origins.min(0) + rays.origins.max(0)) / 2
+    chart += [rays.times.min(), rays.times.max(), *centre]
+    chart += [np.linalg.norm(rays.origins - centre, axis=-1).max()]
     return single_precision(
         Tiling(
             chart=np.array(chart, float),

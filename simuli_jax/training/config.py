@@ -2,17 +2,21 @@
 
 import dataclasses
 import math
+from pathlib import Path
 from typing import Any
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.logs.log import ReadOptions
+
+# The settings that choose what is read of a log.
+READING = ("sensors", "frames", "masks", "pose_topic")
 
 
 def _setting(default: Any, text: str, low: float = 0, high: float = math.inf) -> Any:
     return dataclasses.field(default=default, metadata={"help": text, "range": (low, high)})
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Config:
     # Budgets.
     steps: int = _setting(30_000, "Training steps. Schedules scale with it.", 1)
@@ -31,6 +35,7 @@ class Config:
         "", "A folder of <camera>.png and <camera>/<frame>.png; black is ignored."
     )
     pose_topic: str = _setting("", "In a bag: the Odometry topic to take poses from.")
+    register_sweeps: str = _setting("auto", "Correct rough poses by LiDAR: yes, no, or by format.")
     seed: int = _setting(0, "Seed of all that is random.", 0, 2**31 - 1)
     voxel_size: float = _setting(0.1, "Metres between the first Gaussians.", 0.001)
 
@@ -56,6 +61,8 @@ class Config:
             if not isinstance(value, str) and not (low <= value <= high and math.isfinite(value)):
                 allowed = f"{low} or more" if high == math.inf else f"from {low} to {high}"
                 raise SimuliError(f"{field.name} is {value}, and must be {allowed}")
+        if self.masks:  # so that a run finds them from any working folder
+            object.__setattr__(self, "masks", str(Path(self.masks).expanduser().resolve()))
         if self.hold_out_every == 1:
             raise SimuliError("hold_out_every is 1, which leaves nothing to train on")
 
@@ -63,7 +70,13 @@ class Config:
     def read_options(self) -> ReadOptions:
         sensors = tuple(name.strip() for name in self.sensors.split(",") if name.strip())
         return ReadOptions(
-            self.max_pixels, self.hold_out_every, sensors, self.frames, self.masks, self.pose_topic
+            self.max_pixels,
+            self.hold_out_every,
+            sensors,
+            self.frames,
+            self.masks,
+            self.pose_topic,
+            self.register_sweeps,
         )
 
     @property

@@ -28,7 +28,7 @@ class RowRates:
 
 ROW_RATES = {
     "camera": RowRates(3e-4, 5e-3, 2e-2, 5e-2, 1.5e-2, 2e-3),
-    "lidar": RowRates(5e-5, 2e-3, 1e-2, 5e-2, 5e-3, 5e-4),
+    "lidar": RowRates(1.5e-4, 6e-3, 2e-2, 5e-2, 5e-3, 5e-4),
 }
 # The share of each rate that is left at the last step.
 MEANS_DECAY, ROW_DECAY, DENSE_DECAY = 0.02, 0.2, 0.03

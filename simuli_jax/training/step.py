@@ -43,12 +43,12 @@ def _gradients(scene: Scene, batch: Batch, config: Config) -> tuple[Any, losses.
         )
         terms, blame = {"poses": losses.pose_priors(trial)}, jnp.float32(0)
         if picture := batch.image:
-            image = render_image(trial, picture.shot, tags["camera"])
+            image = render_image(trial, picture.shot, tags=tags["camera"])
             image_terms, errors = losses.image_terms(image, picture, config)
             terms |= image_terms | losses.exposure_priors(trial, picture, config)
             blame += _blame(image.tags, errors, picture.valid)
         if scan := batch.sweep:
-            sweep = render_sweep(trial, scan.shot, trial.responses[scan.lidar], tags["lidar"])
+            sweep = render_sweep(trial, scan.shot, trial.responses[scan.lidar], tags=tags["lidar"])
             sweep_terms, errors = losses.sweep_terms(sweep, scan, config)
             terms, blame = terms | sweep_terms, blame + _blame(sweep.tags, errors, scan.valid)
         return sum(terms.values()) + blame, terms

@@ -10,9 +10,11 @@ from pathlib import Path
 import jax
 from jax.experimental import multihost_utils
 
+from simuli_jax.errors import SimuliError
 from simuli_jax.logs.formats import full_name, read_log
 from simuli_jax.logs.log import Frame, Log
 from simuli_jax.runs import run as runs
+from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.training import loop
 from simuli_jax.training.config import Config
 from simuli_jax.training.data import TrainingData
@@ -22,20 +24,30 @@ _PIXEL_SECONDS, _ROW_SECONDS = 1.5e-6, 3e-7
 _PATIENT_HOURS = 1
 
 
-def train(
+def fit(
     data: str | Path,
     output: str | Path,
     config: Config | None = None,
     *,
     checkpoint_seconds: float = 300,
-    say: Callable[[str], None] = print,
-) -> runs.Run:
+) -> Simulator:
     """Trains on the log at `data`, or resumes the run in `output` if it has the same settings."""
     config = config or Config()
     log = read_log(data, config.read_options)
-    return train_on(
-        log, full_name(data), Path(output).expanduser(), config, checkpoint_seconds, say
-    )
+    run = train_on(log, full_name(data), Path(output).expanduser(), config, checkpoint_seconds)
+    return Simulator.of(run.scene(), run.drive, run.actors)
+
+
+def log_of(run: runs.Run, data: str | None = None) -> Log:
+    """The one that the run trained on, from where it was or from `data`."""
+    try:
+        log = read_log(data or run.data, Config(**run.settings).read_options)
+    except SimuliError as error:
+        raise SimuliError(
+            f"the run's log is needed, and --data can say where it is: {error}"
+        ) from error
+    run.check_log(log, data or run.data)
+    return log
 
 
 def train_on(

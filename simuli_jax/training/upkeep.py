@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
@@ -21,7 +21,6 @@ from simuli_jax.training.step import dense_optimiser
 RELOCATION_START, RELOCATION_END = 1 / 60, 5 / 6
 # A row dies when this many passes over the frames have not seen it.
 _PATIENCE_EPOCHS = 3
-_SORT_CELL = 0.25
 
 
 def initial_state(data: TrainingData, config: Config) -> TrainState:
@@ -68,7 +67,7 @@ def upkeep(state: TrainState, config: Config, data: TrainingData) -> TrainState:
         stale = np.asarray(moved)
     if step % config.anchor_every == 0:
         sets = (state.scene.camera_gaussians, state.scene.lidar_gaussians)
-        state, stale = _reorder(state, *map(_spatial_order, sets)), np.ones_like(stale)
+        state, stale = _reorder(state, *map(Gaussians.spatial_order, sets)), np.ones_like(stale)
     if config.anchor_weight == 0 or not (data.images and data.sweeps):
         return state
     camera, lidar = state.scene.camera_gaussians, state.scene.lidar_gaussians
@@ -110,12 +109,3 @@ def _reorder(state: TrainState, camera_order: Array, lidar_order: Array) -> Trai
         jax.tree.map(lambda array: array[camera_order], camera),
         jax.tree.map(lambda array: array[lidar_order], lidar),
     )
-
-
-def _spatial_order(gaussians: Gaussians) -> Int[np.ndarray, " rows"]:
-    """By body and then along a Morton curve, so that what a frame sees lies together in memory."""
-    means, bodies = jax.device_get((gaussians.means, gaussians.bodies))
-    cells = np.clip(np.nan_to_num(means) / _SORT_CELL + 2**14, 0, 2**15 - 1).astype(np.int64)
-    spread = sum((np.arange(2**15) >> bit & 1) << 3 * bit for bit in range(15))
-    code = np.asarray(spread)[cells] @ [4, 2, 1]
-    return np.lexsort((code, bodies.astype(np.uint32))).astype(np.int32)

@@ -24,7 +24,7 @@ SMALL_TILES = LidarTiles(rows=4, max_rays=48)
 
 def _offset_beams():
     rng, rays = np.random.default_rng(0), LIDAR.rays
-    origins = rng.uniform(-0.12, 0.12, (12, 1, 3)) + rays.origins
+    origins = rng.uniform(-0.12, 0.12, (12, 1, 3)) + rays.origins + [0.1, 0, 0.3]
     times = rays.times + rng.uniform(-0.0015, 0.0015, (12, 1))
     return Lidar(Rays(origins, rays.directions, times), LIDAR.spin, 3e-3)
 

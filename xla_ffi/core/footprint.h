@@ -78,19 +78,19 @@ template <class F>
 SIMULI_FN Projection<F> project(const Frame& frame, const Placed<F>& g) {
   const Chart& chart = *frame.tiling.chart;
   const Centre<F>& centre = g.centre;
-  const Vec3<F> spin = splat3<F>(frame.settings->spin);
+  const Vec3<F> spin = splat3<F>(frame.settings->spin), eye = splat3<F>(chart.centre);
   const auto delay = [&](const ChartPoint<F>& p) {
     return p.u * chart.time_per_u + p.v * chart.time_per_v;
   };
 
   // Take the Gaussian into the sensor's frame at about the time when its centre is seen.
   const float middle_u = 0.5f * (chart.u_low + chart.u_high);
-  const ChartPatch<F> start(chart, centre.position, F(middle_u));
+  const ChartPatch<F> start(chart, centre.position - eye, F(middle_u));
   const F time = clamp(chart.time_at_zero + delay(start.at), chart.time_low, chart.time_high);
-  const Vec3<F> back = spin * -time;
-  const ChartPatch<F> patch(chart, turn(centre.position + centre.velocity * time, back),
+  const Vec3<F> back = spin * -time, seen = turn(centre.position + centre.velocity * time, back);
+  const ChartPatch<F> patch(chart, seen - eye,
                             start.at.u);
-  const ChartPoint<F> rate = patch.rate(turn(centre.velocity, back) - cross(spin, patch.point));
+  const ChartPoint<F> rate = patch.rate(turn(centre.velocity, back) - cross(spin, seen));
 
   // Each sigma point then slides along `rate` until the shutter catches it.
   const F catch_up = inverse(1.f - delay(rate));
@@ -114,7 +114,7 @@ SIMULI_FN Projection<F> project(const Frame& frame, const Placed<F>& g) {
   const F widen = inverse(1.f - size), extent = reach * widen * 1.01f;
   const F range = length(patch.point);
   const F gain = range * inverse_depth * widen * widen;  // chart units per metre, times depth
-  const F speed = (length(centre.velocity) + length(spin) * range) * inverse_depth;
+  const F speed = (length(centre.velocity) + length(spin) * length(seen)) * inverse_depth;
   const float shutter =
       sqrtf(chart.time_per_u * chart.time_per_u + chart.time_per_v * chart.time_per_v);
   const float duration = chart.time_high - chart.time_low;
@@ -192,7 +192,8 @@ SIMULI_FN TileRange<F> tiles_under(const Tiling& tiling, const Footprint<F>& f) 
   const auto column_of = [&](IntsOf<F> u) {
     return cell_of(as_float(gather(tiling.column_of_cell, u)), tiling.columns);
   };
-  const MaskOf<F> has_rays = (rays_between(above) > rays_between(below)) & (right >= 0.f) & (left <= 1.f) & (high >= 0.f) & (low <= 1.f);
+  const MaskOf<F> has_rays = (rays_between(above) > rays_between(below)) & (right >= 0.f) &
+                             (left <= 1.f) & (high >= 0.f) & (low <= 1.f);
   return {has_rays, row_of(v0), row_of(v1), column_of(u0), column_of(u1 - 1)};
 }
 

@@ -61,13 +61,19 @@ struct Chart {
   // A ray at (u, v) has a time within `time_slack` of time_at_zero + u time_per_u + v time_per_v.
   float time_at_zero, time_per_u, time_per_v, time_slack;
   float time_low, time_high;
-  float origin_radius;  // no ray starts farther than this from the sensor
+  float centre[3];      // of the rays' origins; the chart is of the view from here
+  float origin_radius;  // no ray starts farther than this from there
+
+  constexpr bool has_origins() const {
+    return origin_radius > 0 || centre[0] != 0 || centre[1] != 0 || centre[2] != 0;
+  }
 };
 
 struct Settings {
   float spin[3];  // the sensor's angular velocity, which turns each ray by its time
   float blur;     // radians: every deviation is widened, in quadrature, by this times distance
   float feature_floor;
+  float pick_tags;  // if not zero, a ray takes the tag at its median range in place of the sum
   float aim_slack;  // radians: how far the rays may point from those that were tiled
 };
 

@@ -84,12 +84,14 @@ SIMULI_FN MaskOf<F> crosses_half(F before, F after) {
 
 // Adds a hit to a ray's sums. The opacity is left to the end: it is 1 - transmittance.
 template <class F>
-SIMULI_FN void blend(const Splat<F>& splat, const Hit<F>& hit, F& transmittance, Sums<F>& sums) {
+SIMULI_FN void blend(const Splat<F>& splat, const Hit<F>& hit, bool pick_tags, F& transmittance,
+                     Sums<F>& sums) {
   const F weight = hit.alpha * transmittance, after = transmittance - weight;
   sums.features += splat.features * weight;
-  sums.tag += splat.tag * weight;
+  const MaskOf<F> is_median = crosses_half(transmittance, after);
+  sums.tag = pick_tags ? select(is_median, splat.tag, sums.tag) : sums.tag + splat.tag * weight;
   sums.range += hit.range * weight;
-  sums.median_range = select(crosses_half(transmittance, after), hit.range, sums.median_range);
+  sums.median_range = select(is_median, hit.range, sums.median_range);
   transmittance = after;
 }
 

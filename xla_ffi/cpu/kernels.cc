@@ -100,10 +100,11 @@ void CpuDevice::composite(const Frame& frame, const ResultArrays<float>& results
   bin_gaussians(frame, workers, workspace);
   for (Desk& desk : workspace.desks) desk.evaluated = desk.counted = 0;
   times.project_seconds = watch.lap();
-  with_constant(frame.tiling.chart->origin_radius > 0, [&](auto origins) {
+  with_constant(frame.tiling.chart->has_origins(), [&](auto origins) {
     workers.run(frame.tiling.tiles(), [&](int64_t tile, int worker) {
       sort_tile(workspace, tile, workspace.desks[worker]);
-      walk_tile(frame, tile, workspace, workspace.desks[worker], ForwardPass<origins()>{results});
+      walk_tile(frame, tile, workspace, workspace.desks[worker],
+                ForwardPass<origins()>{results, frame.settings->pick_tags != 0});
     });
   });
   times.composite_seconds = watch.lap();
@@ -131,7 +132,7 @@ void CpuDevice::composite_backward(const Frame& frame, const Backward& backward)
     workspace.chunks[i].gradients.assign(pair_count(workspace.chunks[i]), nullptr);
   }
   times.project_seconds = watch.lap();
-  with_constant(frame.tiling.chart->origin_radius > 0, [&](auto origins) {
+  with_constant(frame.tiling.chart->has_origins(), [&](auto origins) {
     with_constant(backward.rays.times != nullptr, [&](auto ray_gradients) {
       using Pass = BackwardPass<decltype(origins)::value, decltype(ray_gradients)::value>;
       workers.run(frame.tiling.tiles(), [&](int64_t tile, int worker) {

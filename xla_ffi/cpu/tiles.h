@@ -126,6 +126,7 @@ struct ForwardPass {
   };
 
   const ResultArrays<float>& results;
+  bool pick_tags;
 
   SIMULI_FN void start(State& state) const { state.sums = {}; }
 
@@ -141,7 +142,7 @@ struct ForwardPass {
       State& state = states[e->vector];
       const Splat<Floats> splat = broadcast(*e->splat);
       const Hit<Floats> hit = hit_of(splat, e->approach, e->within, state.rays.transmittance);
-      blend(splat, hit, state.rays.transmittance, state.sums);
+      blend(splat, hit, pick_tags, state.rays.transmittance, state.sums);
       counted += __builtin_popcount(bits(hit.counts));
     }
     return counted;

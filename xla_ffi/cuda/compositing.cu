@@ -31,7 +31,7 @@ __global__ void __launch_bounds__(kBlockThreads, 2)
   __shared__ uint32_t touched[kBlockThreads];
   const PacketRange packets = packets_of(frame.tiling, blockIdx.x);
   const int64_t begin = bins.first_pair[blockIdx.x], end = bins.first_pair[blockIdx.x + 1];
-  const bool with_origin = frame.tiling.chart->origin_radius > 0;
+  const bool with_origin = frame.tiling.chart->has_origins();
   const uint32_t own_packets = ((1u << kWarpPackets) - 1) << (threadIdx.x / kWarp * kWarpPackets);
 
   // A tile with more rays than the block has threads takes several rounds.
@@ -76,13 +76,14 @@ __global__ void __launch_bounds__(kBlockThreads, 2)
 struct ForwardPass {
   using State = Sums<float>;
   ResultArrays<float> results;
+  const Settings* settings;
 
   __device__ State start(int32_t) const { return {}; }
 
   __device__ __forceinline__ void meet(const Staged& gaussian, const Ray<float>&,
                                        const Approach<float>&, const Hit<float>& hit,
                                        float& transmittance, State& sums) const {
-    if (hit.counts) blend(gaussian.splat, hit, transmittance, sums);
+    if (hit.counts) blend(gaussian.splat, hit, settings->pick_tags != 0, transmittance, sums);
   }
 
   __device__ void finish(int32_t index, float transmittance, State sums) const {
@@ -158,7 +159,7 @@ void walk_tiles(CudaDevice& device, const Frame& frame, const Pass& pass) {
 }  // namespace
 
 void CudaDevice::composite(const Frame& frame, const ResultArrays<float>& results, float* ticket) {
-  walk_tiles(*this, frame, ForwardPass{results});
+  walk_tiles(*this, frame, ForwardPass{results, frame.settings});
   if (ticket) clear(*this, ticket, 2);  // scratch memory ends with the call, so backward bins again
 }
 

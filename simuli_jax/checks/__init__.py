@@ -1,0 +1,1 @@
+"""What `check` looks at: a log, a calibration file, or the back end."""

@@ -1,0 +1,43 @@
+"""Writes a run's camera Gaussians as a standard 3DGS PLY file."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from absl import flags
+
+from simuli_jax.commands import running
+from simuli_jax.errors import SimuliError
+from simuli_jax.outputs.splats import in_world, write_splats
+from simuli_jax.runs.run import body_of, open_run
+
+
+def _flags() -> flags.FlagValues:
+    f = running.run_flags()
+    flags.DEFINE_string("output", None, "The file to write; else RUN/splats.ply.", flag_values=f)
+    flags.DEFINE_float("time", 0, "Seconds from the start of the recording.", flag_values=f)
+    flags.DEFINE_string("actor", None, "Only this actor, in its own frame.", flag_values=f)
+    return f
+
+
+def _export(f: flags.FlagValues) -> None:
+    run = open_run(running.required(f, "run"))
+    if not run.drive.cameras:
+        raise SimuliError(f"{run.folder}: has no camera Gaussians, as it trained on no camera")
+    if f.actor is None:
+        last = max(frame.time for frame in run.drive.frames)
+        if not 0 <= f.time <= last + 0.1:
+            raise flags.Error(f"--time must be from 0 to {last:.1f}")
+        gaussians = in_world(run.scene(), f.time)
+    else:
+        gaussians = run.scene().camera_gaussians.of_body(body_of(run.actors, f.actor))
+    write_splats(path := Path(f.output or run.folder / "splats.ply").expanduser(), gaussians)
+    print(f"Wrote {gaussians.capacity} Gaussians to {path}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    return running.execute(__doc__, _flags(), _export, arguments)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

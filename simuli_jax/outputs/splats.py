@@ -1,0 +1,98 @@
+"""Gaussians as the PLY files of 3D Gaussian splatting, which web viewers open."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from numpy.lib import recfunctions
+from plyfile import PlyData, PlyElement
+
+from simuli_jax.errors import SimuliError
+from simuli_jax.files import reading, writing
+from simuli_jax.geometry import harmonics, rotations
+from simuli_jax.geometry.arrays import normalised
+from simuli_jax.geometry.poses import Pose
+from simuli_jax.scene.gaussians import BACKGROUND, Gaussians
+from simuli_jax.scene.scene import Scene
+
+
+def _names(prefix: str, count: int) -> list[str]:
+    return [f"{prefix}_{i}" for i in range(count)]
+
+
+def _turned_harmonics(world_from_body: Pose, count: int) -> Float[np.ndarray, "count count"]:
+    """The matrix that takes coefficients to the world's axes: exact, from enough directions."""
+    directions = normalised(np.random.default_rng(0).normal(size=(64, 3)))
+    in_world, in_body = (
+        np.asarray(harmonics.basis(d), float)[:, :count]
+        for d in (directions, world_from_body.inverse().rotate(directions))
+    )
+    return np.linalg.lstsq(in_world, in_body)[0]
+
+
+def in_world(scene: Scene, time: float) -> Gaussians:
+    """The camera Gaussians of every body that is there at this time, as one still background."""
+    gaussians, bodies = jax.device_get((scene.camera_gaussians, scene.bodies))
+    poses, parts = bodies.world_from_bodies(np.float32([time]))[:, 0], []
+    for body in np.flatnonzero(bodies.present(time)):
+        rows, pose = gaussians.of_body(body), poses[body]
+        parts.append(
+            rows.replace(
+                means=pose.apply(rows.means),
+                rotations=rotations.multiply(pose.wxyz, rows.rotations),
+                harmonics=np.float32(_turned_harmonics(pose, rows.harmonics.shape[1]))
+                @ rows.harmonics,
+                bodies=np.full_like(rows.bodies, BACKGROUND),
+            )
+        )
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def write_splats(path: Path, gaussians: Gaussians) -> None:
+    """Always of degree 3, which some viewers assume."""
+    g, count = gaussians.with_degree(3), gaussians.capacity
+    rest = g.harmonics[:, 1:].swapaxes(1, 2).reshape(count, 45)  # all the red terms first
+    columns = [g.means, 0 * g.means, g.harmonics[:, 0], rest, g.opacity_logits, g.log_scales]
+    names = ["x", "y", "z", "nx", "ny", "nz", *_names("f_dc", 3), *_names("f_rest", 45), "opacity"]
+    names += [*_names("scale", 3), *_names("rot", 4)]
+    table = np.column_stack([*columns, normalised(g.rotations)]).astype("<f4")
+    with writing(path) as file:
+        PlyData(
+            [
+                PlyElement.describe(
+                    recfunctions.unstructured_to_structured(table, names=names), "vertex"
+                )
+            ]
+        ).write(file)
+
+
+def load_splats(path: str | Path) -> Gaussians:
+    """With `means`, `rotations` (wxyz), `log_scales`, `opacity_logits` and `harmonics`."""
+    with reading(path):
+        ply = PlyData.read(path)
+        if "chunk" in ply:
+            raise SimuliError(
+                f"{path}: is in PlayCanvas's compressed PLY format; save it from SuperSplat as plain PLY"
+            )
+        rows = ply["vertex"].data
+
+        def columns(*names: str) -> np.ndarray:
+            return (
+                np.array([rows[name] for name in names], np.float32)
+                .reshape(len(names), len(rows))
+                .T
+            )
+
+        terms = sum(name.startswith("f_rest_") for name in rows.dtype.names)
+        if terms not in (0, 9, 24, 45):
+            raise ValueError(f"its {terms} f_rest terms are not those of a degree up to 3")
+        rest = columns(*_names("f_rest", terms)).reshape(len(rows), 3, terms // 3).swapaxes(1, 2)
+        return Gaussians(
+            means=columns("x", "y", "z"),
+            rotations=columns(*_names("rot", 4)),
+            log_scales=columns(*_names("scale", 3)),
+            opacity_logits=columns("opacity")[:, 0],
+            harmonics=np.concatenate([columns(*_names("f_dc", 3))[:, None], rest], axis=1),
+            bodies=np.full(len(rows), BACKGROUND, np.int32),
+        )

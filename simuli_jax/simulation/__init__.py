@@ -1,0 +1,1 @@
+"""A trained scene with a rig: frames from any pose, and edits."""

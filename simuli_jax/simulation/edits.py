@@ -1,0 +1,119 @@
+"""Edits. Each takes a simulator and gives a new one; cameras, LiDARs and boxes all follow."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from simuli_jax.errors import SimuliError
+from simuli_jax.geometry.poses import Pose
+from simuli_jax.geometry.trajectories import Trajectory
+from simuli_jax.runs.run import body_of
+from simuli_jax.scene.bodies import Bodies
+from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.simulation.simulator import Simulator
+
+__all__ = ["copy", "follow", "move", "remove", "reroute", "retime", "shift_lane"]
+
+
+def follow(simulator: Simulator, path: Trajectory) -> Simulator:
+    """Gives the vehicle a new path."""
+    return dataclasses.replace(simulator, path=path)
+
+
+def shift_lane(simulator: Simulator, left: float) -> Simulator:
+    """Moves the vehicle's path so many metres to its left."""
+    poses = simulator.path.world_from_local @ _offset((0, left, 0))
+    return follow(simulator, simulator.path.replace(world_from_local=poses))
+
+
+def remove(simulator: Simulator, actor: str) -> Simulator:
+    """It keeps its id, and is never present."""
+    bodies, body = _find(simulator, actor)
+    lifetimes = bodies.lifetimes.copy()
+    lifetimes[body] = np.inf, -np.inf
+    return _with_bodies(simulator, bodies.replace(lifetimes=lifetimes))
+
+
+def move(
+    simulator: Simulator,
+    actor: str,
+    offset: Sequence[float] = (0, 0, 0),
+    yaw: float = 0.0,
+    *,
+    own_axes: bool = False,
+) -> Simulator:
+    """Shifts its whole path, along the world's axes or its own (forward, left, up), and turns it."""
+    bodies, body = _find(simulator, actor)
+    poses, shift = bodies.world_from_bodies(bodies.knot_times)[body], _offset(offset)
+    poses = (poses @ shift if own_axes else shift @ poses) @ _offset((0, 0, 0), yaw)
+    return _with_bodies(simulator, bodies.with_path(body, poses, bodies.lifetimes[body]))
+
+
+def retime(simulator: Simulator, actor: str, delay: float = 0.0, speed: float = 1.0) -> Simulator:
+    """It goes `speed` times as fast from the start of the recording, and all that `delay` later."""
+    if not (0 <= speed < np.inf and np.isfinite(delay)):
+        raise SimuliError(f"{actor} cannot have a speed of {speed} and a delay of {delay}")
+    old, body = _find(simulator, actor)
+    start, lifetime = simulator.span[0], old.lifetimes[body].astype(float)
+    lifetime = start + delay + (lifetime - start) / max(speed, 1e-9)
+    bodies = old.covering(*np.clip(lifetime, start, start + 3 * (simulator.span[1] - start + 10)))
+    poses = old.world_from_bodies(start + speed * (bodies.knot_times - start - delay))[body]
+    return _with_bodies(simulator, bodies.with_path(body, poses, lifetime))
+
+
+def reroute(simulator: Simulator, actor: str, path: Trajectory) -> Simulator:
+    """`path` is that of its box's middle. Before and after it, the actor waits at its ends."""
+    bodies, body = _find(simulator, actor)
+    bodies = bodies.covering(path.times[0], path.times[-1])
+    poses = path.at(np.clip(bodies.knot_times, path.times[0], path.times[-1]))
+    return _with_bodies(simulator, bodies.with_path(body, poses, np.array([-np.inf, np.inf])))
+
+
+def copy(simulator: Simulator, actor: str, name: str, source: Simulator | None = None) -> Simulator:
+    """Adds a copy on the same path, from this scene or from `source`. Then move or reroute it."""
+    if name in (other.name for other in simulator.actors):
+        raise SimuliError(f"there is already an actor named {name!r}")
+    source = source or simulator
+    theirs, body = _find(source, actor)
+    scene = jax.device_get(simulator.scene)
+    ours, new = scene.bodies, len(scene.bodies.sizes)
+    grown = {k: np.concatenate([a, a[:1]]) for k, a in vars(ours).items() if k != "start"}
+    grown["sizes"][new] = theirs.sizes[body]
+    poses = theirs.world_from_bodies(ours.knot_times)[body]
+    bodies = ours.replace(**grown).with_path(new, poses, theirs.lifetimes[body])
+
+    def joined(own: Gaussians, other: Gaussians) -> Gaussians:
+        rows = jax.device_get(other).of_body(body)
+        degree = max(own.degree, rows.degree)
+        parts = (
+            own.with_degree(degree),
+            rows.with_degree(degree).replace(bodies=0 * rows.bodies + new),
+        )
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+    scene = scene.replace(
+        camera_gaussians=joined(scene.camera_gaussians, source.scene.camera_gaussians),
+        lidar_gaussians=joined(scene.lidar_gaussians, source.scene.lidar_gaussians),
+        bodies=bodies,
+    )
+    actors = (*simulator.actors, dataclasses.replace(source.actors[body - 1], name=name))
+    return dataclasses.replace(simulator, scene=jax.device_put(scene), actors=actors)
+
+
+def _find(simulator: Simulator, actor: str) -> tuple[Bodies, int]:
+    return jax.device_get(simulator.scene.bodies), body_of(simulator.actors, actor)
+
+
+def _offset(position: Sequence[float], yaw: float = 0.0) -> Pose:
+    values = np.r_[0, 0, yaw, position].astype(float)
+    if values.shape != (6,) or not np.isfinite(values).all():
+        raise SimuliError(f"an offset must be three finite numbers, and is {position}")
+    return Pose.from_offset(values)
+
+
+def _with_bodies(simulator: Simulator, bodies: Bodies) -> Simulator:
+    return dataclasses.replace(
+        simulator, scene=simulator.scene.replace(bodies=jax.device_put(bodies))
+    )

@@ -1,0 +1,79 @@
+"""What simulated sensors give. An actor's id is 1 + its place in `Simulator.actors`; 0 is none."""
+
+import numpy as np
+from flax import struct
+from jaxtyping import Bool, Float, Int, UInt8
+
+from simuli_jax.geometry.arrays import AnyArray
+from simuli_jax.geometry.poses import Motion, Pose
+from simuli_jax.logs.log import Sweep
+from simuli_jax.sensors.rays import Rays
+
+
+class CameraFrame(struct.PyTreeNode):
+    colours: Float[AnyArray, "height width 3"]  # 0 to 1
+    ranges: Float[AnyArray, "height width"]  # along each ray; zero for the sky
+    actor_ids: Int[AnyArray, "height width"]
+    rays: Rays
+    motion: Motion  # of the camera
+
+    @property
+    def depths(self) -> Float[AnyArray, "height width"]:
+        """Along the optical axis."""
+        return self.ranges * self.rays.directions[..., 2]
+
+    @property
+    def pixels(self) -> UInt8[np.ndarray, "height width 3"]:
+        return (255 * np.asarray(self.colours) + 0.5).astype(np.uint8)
+
+
+class LidarFrame(struct.PyTreeNode):
+    """Arrays keep the sensor's grid; index them with `returned` for a cloud."""
+
+    ranges: Float[AnyArray, "beams columns"]  # zero where nothing returned
+    intensities: Float[AnyArray, "beams columns"]  # 0 to 1
+    actor_ids: Int[AnyArray, "beams columns"]
+    rays: Rays
+    motion: Motion  # of the LiDAR
+
+    @property
+    def returned(self) -> Bool[AnyArray, "beams columns"]:
+        return self.ranges > 0
+
+    @property
+    def rings(self) -> Int[np.ndarray, "beams columns"]:
+        return np.indices(self.ranges.shape)[0]
+
+    @property
+    def times(self) -> Float[AnyArray, "beams columns"]:
+        """After the frame's time, which is the middle of the sweep."""
+        return self.rays.times
+
+    @property
+    def points(self) -> Float[AnyArray, "beams columns 3"]:
+        """As a driver gives them: in the sensor's frame at each point's own time."""
+        return self.rays.origins + self.rays.directions * self.ranges[..., None]
+
+    @property
+    def world_points(self) -> Float[AnyArray, "beams columns 3"]:
+        return self.motion.to_world(self.points, self.times)
+
+
+def as_sweep(frame: LidarFrame) -> Sweep:
+    ranges, intensities = np.asarray(frame.ranges), np.asarray(frame.intensities)
+    return Sweep(frame.rays, ranges, intensities, np.ones(ranges.shape, bool))
+
+
+class Boxes(struct.PyTreeNode):
+    """One for each of `Simulator.actors`."""
+
+    world_from_box: Pose
+    sizes: Float[AnyArray, "actors 3"]  # length, width, height
+    velocities: Float[AnyArray, "actors 3"]
+    present: Bool[AnyArray, " actors"]
+
+
+class Snapshot(struct.PyTreeNode):
+    cameras: dict[str, CameraFrame]
+    lidars: dict[str, LidarFrame]
+    boxes: Boxes

@@ -1,0 +1,181 @@
+"""A scene, a rig and a path: all that it takes to simulate."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Float, Int
+
+from simuli_jax.errors import SimuliError
+from simuli_jax.geometry.arrays import AnyArray
+from simuli_jax.geometry.poses import Motion, Pose
+from simuli_jax.geometry.trajectories import Trajectory
+from simuli_jax.logs.log import Drive
+from simuli_jax.rendering.frames import Shot, render_image, render_sweep
+from simuli_jax.runs.run import Actor, open_run
+from simuli_jax.scene.bodies import Bodies
+from simuli_jax.scene.corrections import Response
+from simuli_jax.scene.scene import Scene
+from simuli_jax.sensors.cameras import Camera
+from simuli_jax.sensors.lidars import Lidar
+from simuli_jax.sensors.rays import Rays, Scan
+from simuli_jax.sensors.rigs import Rig
+from simuli_jax.simulation.readings import Boxes, CameraFrame, LidarFrame, Snapshot
+
+FAR_METRES = 5.0
+
+
+class FarFromRecordingWarning(UserWarning):
+    """The scene knows only what the drive saw, so frames from here may show holes and smears."""
+
+
+class _Fitting(struct.PyTreeNode):
+    """A sensor made ready for the renderer."""
+
+    scan: Scan
+    recorded: Int[AnyArray, ""] | None = None  # its place among the log's, for what was learned
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simulator:
+    """Immutable. Positions count from `drive.origin`, and times from `drive.epoch`."""
+
+    scene: Scene
+    drive: Drive  # as recorded
+    actors: tuple[Actor, ...]
+    rig: Rig
+    path: Trajectory  # of the vehicle: the recorded one, until it is edited
+    _fittings: dict[str, _Fitting] = dataclasses.field(repr=False)
+
+    @classmethod
+    def of(cls, scene: Scene, drive: Drive, actors: Iterable[Actor] = ()) -> "Simulator":
+        rig = Rig({**drive.cameras, **drive.lidars}, drive.mounts)
+        fittings = {
+            n: _Fitting(s.scan(), np.int32(i)) for i, (n, s) in enumerate(rig.sensors.items())
+        }
+        return cls(
+            jax.device_put(scene),
+            drive,
+            tuple(actors),
+            rig,
+            drive.vehicle,
+            jax.device_put(fittings),
+        )
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The times of the first and last recorded frames."""
+        times = [frame.time for frame in self.drive.frames]
+        return min(times), max(times)
+
+    def with_rig(self, rig: Rig) -> "Simulator":
+        """These sensors are ideal: what was learned of the recorded ones does not apply."""
+        for name, sensor in rig.sensors.items():
+            kind = "camera" if isinstance(sensor, Camera) else "LiDAR"
+            if not (self.drive.cameras if kind == "camera" else self.drive.lidars):
+                raise SimuliError(f"{name}: cannot be simulated, as the run trained on no {kind}")
+        fittings = {name: _Fitting(sensor.scan()) for name, sensor in rig.sensors.items()}
+        return dataclasses.replace(self, rig=rig, _fittings=jax.device_put(fittings))
+
+    def on_device(self, device: jax.Device) -> "Simulator":
+        scene, fittings = jax.device_put((self.scene, self._fittings), device)
+        return dataclasses.replace(self, scene=scene, _fittings=fittings)
+
+    def render(
+        self, vehicle: Pose | Motion, time: float, sensors: Iterable[str] | None = None
+    ) -> Snapshot:
+        """Every sensor's frame, or the named ones'. A `Motion` also gives rolling shutter.
+
+        It is pure, so it works under `jax.jit` and `jax.grad`.
+        """
+        motion = Motion.at_rest(vehicle) if isinstance(vehicle, Pose) else vehicle
+        frames = {}
+        for name in self.rig.sensors if sensors is None else sensors:
+            if name not in self.rig.sensors:
+                raise SimuliError(
+                    f"there is no sensor {name!r}, only {', '.join(self.rig.sensors)}"
+                )
+            frames[name] = self._sense(name, motion.carrying(self.rig.mounts[name]), time)
+        self._warn_if_far(motion.world_from_local.position)
+        return Snapshot(
+            {name: frame for name, frame in frames.items() if isinstance(frame, CameraFrame)},
+            {name: frame for name, frame in frames.items() if isinstance(frame, LidarFrame)},
+            self.boxes(time),
+        )
+
+    def boxes(self, time: float) -> Boxes:
+        return _boxes(self.scene.bodies, _single(time))
+
+    def _sense(
+        self,
+        name: str,
+        motion: Motion,
+        time: float,
+        lidar: Lidar | None = None,
+        scan: Scan | None = None,
+    ) -> CameraFrame | LidarFrame:
+        """`motion` is the sensor's own. A recorded sweep brings its own rays and their scan."""
+        sensor, fitting = lidar or self.rig.sensors[name], self._fittings[name]
+        shot = Shot(scan or fitting.scan, _single(motion), _single(time), fitting.recorded)
+        if isinstance(sensor, Camera):
+            return CameraFrame(*_camera(self.scene, shot), sensor.rays, motion)
+        response = None
+        if fitting.recorded is not None:
+            response = self.scene.responses[list(self.drive.lidars).index(name)]
+        return LidarFrame(*_lidar(self.scene, shot, response), sensor.rays, motion)
+
+    def _warn_if_far(self, position: Float[AnyArray, "3"]) -> None:
+        if isinstance(position, jax.core.Tracer):
+            return
+        path = self.drive.vehicle.at(np.linspace(*self.span, 256)).position
+        if not np.linalg.norm(path - np.asarray(position), axis=-1).min() <= FAR_METRES:
+            message = f"the vehicle is more than {FAR_METRES:g} m from the recorded path"
+            warnings.warn(message, FarFromRecordingWarning, stacklevel=3)
+
+
+def load(run: str | Path) -> Simulator:
+    """From a run's folder, at its latest checkpoint. The log is not needed."""
+    opened = open_run(run)
+    return Simulator.of(opened.scene(), opened.drive, opened.actors)
+
+
+def _single(tree: Any) -> Any:
+    """One type for every call, so that none compiles again."""
+    return jax.tree.map(
+        lambda a: (jnp if isinstance(a, jax.Array) else np).asarray(a, np.float32), tree
+    )
+
+
+def _actor_ids(picked: Array, ranges: Array) -> Int[Array, "rows columns"]:
+    return jnp.where(ranges > 0, picked, 0).astype(jnp.int32)
+
+
+@jax.jit
+def _camera(scene: Scene, shot: Shot) -> tuple[Array, Array, Array]:
+    image = render_image(scene, shot, pick_bodies=True)
+    return jnp.clip(image.colours, 0, 1), image.ranges, _actor_ids(image.tags, image.ranges)
+
+
+@jax.jit
+def _lidar(scene: Scene, shot: Shot, response: Response | None) -> tuple[Array, Array, Array]:
+    sweep, rays = render_sweep(scene, shot, response, pick_bodies=True), shot.scan.rays
+    returned = sweep.returned
+    if len(returned) == 1:
+        returned &= Rays(rays.origins[None], rays.directions[None], rays.times[None]).distinct
+    ranges, intensities = returned * sweep.ranges, returned * jnp.clip(sweep.intensities, 0, 1)
+    return ranges, intensities, _actor_ids(sweep.tags, ranges)
+
+
+@jax.jit
+def _boxes(bodies: Bodies, time: Array) -> Boxes:
+    motions = bodies.motions(time)
+    everything = Boxes(
+        motions.world_from_local, bodies.sizes, motions.velocity, bodies.present(time)
+    )
+    return jax.tree.map(lambda rows: rows[1:], everything)

@@ -1,0 +1,50 @@
+"""Shows a run in a browser, even while it trains."""
+
+import sys
+from collections.abc import Sequence
+
+from absl import flags
+
+from simuli_jax.commands import devices, running
+from simuli_jax.errors import SimuliError, needing_extra
+from simuli_jax.runs.run import open_run
+from simuli_jax.training.trainer import log_of
+from simuli_jax.viewer.session import Session
+
+
+def _flags() -> flags.FlagValues:
+    f = running.run_flags()
+    flags.DEFINE_string("data", None, "The log, if it has moved since training.", flag_values=f)
+    flags.DEFINE_string(
+        "host", "127.0.0.1", "Where to listen. There is no password.", flag_values=f
+    )
+    flags.DEFINE_integer("port", 8080, "Or the next one that is free.", 0, 65535, flag_values=f)
+    devices.define(f, hosts=False)
+    return f
+
+
+def _view(f: flags.FlagValues) -> None:
+    run = open_run(running.required(f, "run"))
+    with needing_extra("view", "the viewer"):
+        import viser
+
+        from simuli_jax.viewer.page import Page
+    devices.start(f)
+    try:
+        log = log_of(run, f.data)
+    except SimuliError as error:
+        log = None
+        print(f"There is no recording to compare with: {error}")
+    session = Session(run, log)
+    server = viser.ViserServer(f.host, f.port, "simuli-jax", verbose=False)
+    page = Page(server, session)
+    print(f"Open http://{f.host}:{server.get_port()}; Ctrl-C stops the viewer", flush=True)
+    page.serve()
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    return running.execute(__doc__, _flags(), _view, arguments)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,94 @@
+"""The viewer, in headless Chromium."""
+
+import io
+import json
+import re
+import shutil
+import signal
+import time
+
+import numpy as np
+import PIL.Image
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import simuli_jax as sj
+from tests import helpers
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+NAME = "<img src=x onerror=alert(1)>{1+1}"
+
+
+def settled(page, unlike=None):
+    """The scene's part of the window, once it shows something new and holds still."""
+    last, deadline = None, time.monotonic() + 120
+    while time.monotonic() < deadline:
+        page.wait_for_timeout(1000)
+        image = PIL.Image.open(io.BytesIO(page.screenshot())).convert("RGB")
+        now = np.asarray(image)[60:, :560] / 255
+        is_new = now.std() > 0.1 and (unlike is None or np.abs(now - unlike).mean() > 0.002)
+        if is_new and last is not None and np.array_equal(now, last):
+            return now
+        last = now
+    raise TimeoutError("the picture did not change and settle")
+
+
+def redness(picture):
+    return np.mean((picture[..., 0] > 0.5) & (picture[..., 1:].max(-1) < 0.2))
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="needs chromium")
+def test_looking_editing_saving_and_following(street_run, tmp_path):
+    run = shutil.copytree(street_run, tmp_path / "run")
+    index = json.loads((run / "run.json").read_text())
+    index["actors"][0]["name"] = NAME
+    (run / "run.json").write_text(json.dumps(index))
+    viewer = helpers.start("view", f"--run={run}", "--port=0")
+    try:
+        address = next(
+            m[0] for line in viewer.stdout if (m := re.search(r"http://127.0.0.1:[1-9]\d+", line))
+        )
+        with sync_playwright() as playwright:
+            browser = playwright.chromium.launch(
+                executable_path=CHROMIUM, args=["--enable-unsafe-swiftshader"]
+            )
+            page, dialogs = browser.new_page(viewport={"width": 1000, "height": 560}), []
+            page.on("dialog", dialogs.append)
+            page.goto(address)
+
+            def choose(label, option):
+                page.get_by_label(label, exact=True).first.click()
+                page.get_by_role("option", name=option).click()
+
+            first = settled(page)
+            assert redness(first) > 0.01
+            choose("Actor", NAME)
+            page.get_by_label("Hide").click()
+            expect(page.get_by_label("Hide")).to_be_checked()
+            hidden = settled(page, first)
+            assert redness(hidden) < 0.1 * redness(first)
+            page.get_by_role("button", name="Save scenario").click()
+            expect(page.get_by_label("Saved as")).to_have_value(
+                str(run / "scenario1.yaml"), timeout=30_000
+            )
+            assert (
+                not sj.apply_scenario(sj.load(run), run / "scenario1.yaml").boxes(0.5).present.any()
+            )
+
+            choose("LiDAR", "range")
+            with_points = settled(page, hidden)
+            page.get_by_label("Compare").click()
+            page.screenshot(path=tmp_path / "lidar.png")
+            choose("LiDAR", "off")
+            choose("Lens", "fisheye 190°")
+            settled(page, with_points)
+            expect(page.locator("img[src^='blob:']")).to_be_visible(timeout=60_000)
+            shutil.copytree(run / "checkpoints" / "300", run / "next").rename(
+                run / "checkpoints" / "301"
+            )
+            expect(page.get_by_label("Checkpoint")).to_have_value("step 301 of 300", timeout=60_000)
+            page.screenshot(path=tmp_path / "fisheye.png")
+            assert not dialogs
+    finally:
+        viewer.send_signal(signal.SIGINT)
+        helpers.finish(viewer, 130)

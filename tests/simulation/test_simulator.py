@@ -1,0 +1,201 @@
+"""The API and the edits, against the synthetic street's exact ground truth."""
+
+import dataclasses
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import simuli_jax as sj
+from examples import closed_loop, readme_picture, recover_pose
+from simuli_jax.logs import street, synthetic
+from simuli_jax.rendering import reference
+from simuli_jax.rendering.composite import composite
+from simuli_jax.rendering.trials import Recipe, expected, random_trial
+from simuli_jax.simulation import simulator as module
+from tests import helpers
+from tests.rendering import scenes
+
+TIME = 0.9
+CAR = street.CAR_START + TIME * street.CAR_VELOCITY
+
+
+@pytest.fixture(scope="module")
+def sim(street_run):
+    return sj.load(street_run)
+
+
+def frames(sim):
+    return jax.device_get(sim.render(sim.path.motion(TIME), TIME, ["front", "lidar"]))
+
+
+def errors_against(sim, shapes, monkeypatch):
+    """Mean colour error and median range error, where these shapes differ from the street's."""
+    found, motion = frames(sim), sim.path.motion(TIME)
+
+    def truth():
+        sensors, mounts = sim.rig.sensors, sim.rig.mounts
+        image = synthetic.true_image(sensors["front"], motion.carrying(mounts["front"]), TIME)
+        sweep = synthetic.true_sweep(sensors["lidar"], motion.carrying(mounts["lidar"]), TIME)
+        return image.colours / 255, sweep.ranges
+
+    before = truth()
+    with monkeypatch.context() as patch:
+        patch.setattr(street, "SHAPES", shapes)
+        colours, ranges = truth()
+    pixels, rays = np.abs(colours - before[0]).max(-1) > 0.1, np.abs(ranges - before[1]) > 0.3
+    assert min(pixels.sum(), rays.sum()) > 100
+    colour_error = np.abs(found.cameras["front"].colours - colours)[pixels].mean()
+    return colour_error, np.median(np.abs(found.lidars["lidar"].ranges - ranges)[rays])
+
+
+def test_a_car_moved_by_2_m_has_moved_by_2_m_in_both_sensors(sim, monkeypatch):
+    car = [
+        dataclasses.replace(b, centre=tuple(np.add(b.centre, [2, 0, 0]))) for b in street.SHAPES[:2]
+    ]
+    shapes = (*car, *street.SHAPES[2:])
+    moved = sj.edits.move(sim, "red_car", [2, 0, 0])
+    (colour, ranges), unedited = (errors_against(s, shapes, monkeypatch) for s in (moved, sim))
+    assert colour < 0.4 * unedited[0]
+    assert ranges < 0.1 < 1 < unedited[1]
+    np.testing.assert_allclose(
+        frames(moved).boxes.world_from_box.position[0], np.add(CAR, [2, 0, 0]), atol=0.1
+    )
+
+
+def test_a_removed_car_leaves_road_behind_it(sim, monkeypatch):
+    empty = sj.edits.remove(sim, "red_car")
+    (colour, ranges), unedited = (
+        errors_against(s, street.SHAPES[2:], monkeypatch) for s in (empty, sim)
+    )
+    assert colour < 0.4 * unedited[0]
+    assert ranges < 0.15
+    found = frames(empty)
+    assert not (found.boxes.present.any() or found.lidars["lidar"].actor_ids.any())
+    assert frames(sim).lidars["lidar"].actor_ids.any()
+
+
+def test_retiming_rerouting_and_copying(sim):
+    def place(sim, time=TIME, actor=0):
+        boxes = sim.boxes(time)
+        assert boxes.present[actor]
+        return boxes.world_from_box.position[actor]
+
+    np.testing.assert_allclose(
+        place(sj.edits.retime(sim, "red_car", delay=3), 3 + TIME), place(sim), atol=0.02
+    )
+    np.testing.assert_allclose(
+        place(sj.edits.retime(sim, "red_car", speed=0.5), 2 * TIME), place(sim), atol=0.02
+    )
+    path = sj.Trajectory(
+        np.array([0.0, 8]), sj.Pose.upright(np.array([[10, 0, 0.75], [26, 0, 0.75]]))
+    )
+    np.testing.assert_allclose(
+        place(sj.edits.reroute(sim, "red_car", path), 6), [22, 0, 0.75], atol=1e-3
+    )
+
+    twin = sj.edits.copy(sj.edits.remove(sim, "red_car"), "red_car", "twin", source=sim)
+    a, b = frames(sim), frames(twin)
+    assert np.abs(a.cameras["front"].colours - b.cameras["front"].colours).mean() < 1e-3
+    assert np.mean(2 * a.lidars["lidar"].actor_ids == b.lidars["lidar"].actor_ids) > 0.999
+
+
+def test_a_scenario_does_what_the_functions_do(sim, street_run, tmp_path):
+    (path := tmp_path / "s.yaml").write_text(
+        f"""
+        path: [{{time: 0, position: [0, 0, 0]}}, {{time: 2, position: [0, 4, 0]}}]
+        lane_shift: 1
+        actors:
+          red_car: {{remove: yes}}
+          guest: {{copy_of: red_car, from_run: "{street_run}", yaw_degrees: 90, shift: [1, 0, 0]}}
+        """
+    )
+    edited = sj.apply_scenario(sim, path)
+    np.testing.assert_allclose(edited.path.at(1.0).position, [-1, 2, 0], atol=1e-9)
+    boxes = edited.boxes(TIME)
+    assert boxes.present.tolist() == [False, True]
+    np.testing.assert_allclose(
+        boxes.world_from_box[1].apply(jnp.array([1.0, 0, 0])), np.add(CAR, [1, 1, 0]), atol=0.1
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("actors: {bus: {remove: true}}", "no actor 'bus'; the valid ones are red_car"),
+        ("actors: {red_car: {hide: true}}", "unknown key 'hide'; the valid ones are copy_of"),
+        ("actors: {red_car: {move: [1, 2]}}", "actors.red_car.move must be 3 numbers"),
+        ("actors: {red_car: {speed: -1}}", "speed of -1"),
+        ("lane_shift: 1\nlane_shift: 2", "twice"),
+        ("version: 2", "reads up to 1"),
+    ],
+)
+def test_a_bad_scenario_names_the_file_and_the_cause(sim, tmp_path, text, message):
+    (path := tmp_path / "s.yaml").write_text(text)
+    with pytest.raises(sj.SimuliError, match=f"s.yaml.*{message}"):
+        sj.apply_scenario(sim, path)
+
+
+def test_nothing_compiles_again_between_poses_or_after_an_edit(sim):
+    sim.render(sim.path.at(0.0), 0)
+    sizes = [f._cache_size() for f in (module._camera, module._lidar, module._boxes)]
+    edited = sj.edits.move(sj.edits.remove(sim, "red_car"), "red_car", [1, 0, 0])
+    edited.render(
+        sj.Motion.since(sim.path.at(0.3), sj.Pose.upright([3, 1, 0], 0.1), 0.1), np.float64(0.4)
+    )
+    assert sizes == [f._cache_size() for f in (module._camera, module._lidar, module._boxes)]
+
+
+def test_it_warns_far_from_the_recording(sim, recwarn):
+    sim.render(sj.Pose.upright([5, 3, 0]), 0.5, [])
+    assert not recwarn.list
+    with pytest.warns(sj.FarFromRecordingWarning):
+        sim.render(sj.Pose.upright([5, 30, 0]), 0.5, [])
+
+
+def test_picked_bodies_equal_the_references(back_end):
+    trial = random_trial(0, scenes.scan("spinning"), Recipe())
+    found, wanted = (
+        jax.jit(f, static_argnames="pick_bodies")(*trial[:3], pick_bodies=True).tags
+        for f in (composite, reference.composite)
+    )
+    clear = expected(trial).clear
+    np.testing.assert_array_equal(found[clear], wanted[clear])
+    assert {*np.unique(found)} == {0, 1, 2}
+
+
+def test_the_controller_brakes_for_the_car_and_only_for_the_car(sim):
+    position, speed = closed_loop.drive(closed_loop.with_stopped_car(sim))
+    assert speed < 0.2
+    assert 4 < 16 - street.CAR_SIZE[0] / 2 - position < 6
+    with pytest.warns(sj.FarFromRecordingWarning):
+        assert closed_loop.drive(sj.edits.remove(sim, "red_car"))[0] > 16
+
+
+def test_a_pose_is_recovered_by_gradient(sim):
+    assert np.abs(recover_pose.recover(sim, jnp.array([0.4, -0.2, 0.15]))).max() < 0.02
+
+
+def test_the_readmes_picture_can_be_made(sim):
+    assert readme_picture.draw(sim).std() > 30
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/simulation.md", "docs/sensors.md"])
+def test_the_docs_python_runs(page, street_run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "runs").mkdir()
+    (tmp_path / "runs" / "demo").symlink_to(street_run)
+    (tmp_path / "examples").symlink_to(helpers.ROOT / "examples")
+    blocks, names = (
+        re.findall(r"```python\n(.*?)```", (helpers.ROOT / page).read_text(), re.DOTALL),
+        {},
+    )
+    assert blocks
+    for block in blocks:
+        exec(block, names)
+
+
+def test_every_public_name_exists():
+    assert all(getattr(sj, name) for name in sj.__all__)

@@ -1,0 +1,151 @@
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+from simuli_jax.errors import SimuliError
+from simuli_jax.evaluation import scores
+from simuli_jax.logs import synthetic
+from simuli_jax.logs.log import Image, ReadOptions, Sweep
+from simuli_jax.runs import checkpoints
+from simuli_jax.sensors import lenses
+from simuli_jax.sensors.cameras import Camera
+from simuli_jax.sensors.lidar_files import load_lidar
+from simuli_jax.sensors.rigs import Rig
+from simuli_jax.simulation.simulator import Simulator
+from simuli_jax.training import upkeep
+from simuli_jax.training.data import TrainingData
+from simuli_jax.training.replicas import Replicas
+from simuli_jax.training.trainer import train_on
+from tests import helpers
+from tests.helpers import TINY, tiny_log
+
+
+def trained(log, folder, config=TINY, **options):
+    return train_on(log, "synthetic", folder, config, **options).scene()
+
+
+def figures(scene, log):
+    table = scores.summary(scores.score_frames(Simulator.of(scene, log.drive), log))
+    return {name: figure["value"] for name, figure in table.items()}
+
+
+@pytest.fixture(scope="module")
+def plain(tmp_path_factory):
+    return trained(tiny_log(), tmp_path_factory.mktemp("plain"))
+
+
+def test_training_improves_on_its_start_in_both_sensors(plain):
+    start = upkeep.initial_state(TrainingData(tiny_log(), TINY), TINY).scene
+    before, after = figures(start, tiny_log()), figures(plain, tiny_log())
+    assert after["psnr"] > before["psnr"] + 3
+    assert after["range_median"] < before["range_median"]
+    assert plain.camera_gaussians.live.sum() > start.camera_gaussians.live.sum()
+
+
+def scrambled(log, chosen):
+    rng = np.random.default_rng(0)
+
+    def image(frame):
+        real = log.read_image(frame)
+        return Image(rng.permuted(real.colours), real.valid) if chosen(frame) else real
+
+    def sweep(frame):
+        real = log.read_sweep(frame)
+        noise = rng.permuted(real.ranges), rng.permuted(real.intensities)
+        return Sweep(real.rays, *noise, real.valid) if chosen(frame) else real
+
+    return dataclasses.replace(log, read_image=image, read_sweep=sweep)
+
+
+def test_scrambling_held_out_frames_leaves_the_scene_identical(plain, tmp_path):
+    helpers.assert_trees_equal(
+        trained(scrambled(tiny_log(), lambda f: f.held_out), tmp_path / "a"), plain
+    )
+    other = trained(scrambled(tiny_log(), lambda f: f.name == "02"), tmp_path / "b")
+    assert not np.array_equal(other.camera_gaussians.means, plain.camera_gaussians.means)
+
+
+def test_masked_pixels_reach_neither_training_nor_the_first_colours(tmp_path):
+    def painted(value, frame):
+        colours, valid = (array.copy() for array in vars(tiny_log().read_image(frame)).values())
+        colours[5:25, 20:40], valid[5:25, 20:40] = value, False
+        return Image(colours, valid)
+
+    logs = [
+        dataclasses.replace(tiny_log(), read_image=functools.partial(painted, v)) for v in (0, 255)
+    ]
+    helpers.assert_trees_equal(*(trained(log, tmp_path / str(i)) for i, log in enumerate(logs)))
+
+
+def test_a_car_that_stands_still_trains(tmp_path):
+    found = figures(trained(tiny_log(speed=0.0), tmp_path), tiny_log(speed=0.0))
+    assert found["psnr"] > 22
+    assert found["range_median"] < 0.1
+
+
+@pytest.mark.parametrize(
+    "camera",
+    [
+        Camera(lenses.Fisheye(13, 13, 23.5, 23.5, (-0.04,)), 48, 48, 0.03, "left_to_right"),
+        Camera(
+            lenses.RayTable.of(lenses.Pinhole(42, 42, 32, 18, (-0.1, 0, 0, 0)).unproject, 64, 36),
+            64,
+            36,
+        ),
+    ],
+    ids=["fisheye", "own_function"],
+)
+def test_a_log_of_one_camera_alone_trains(tmp_path, camera):
+    log = synthetic.read(ReadOptions(), 6, rig=Rig({"front": camera}, synthetic.MOUNTS))
+    found = figures(trained(log, tmp_path), log)
+    assert found["psnr"] > 20
+    assert found["chamfer"] is None
+
+
+def test_a_log_of_two_lidars_alone_trains(tmp_path):
+    mounts = {"lidar": synthetic.MOUNTS["lidar"], "forward": synthetic.MOUNTS["lidar"]}
+    rig = Rig({"lidar": helpers.LIDAR, "forward": load_lidar("rosette", 2000)}, mounts)
+    log = synthetic.read(ReadOptions(), 6, rig=rig)
+    found = figures(trained(log, tmp_path), log)
+    assert found["range_median"] < 0.1
+    assert found["psnr"] is None
+
+
+@pytest.mark.parametrize("spoil", ["loss", "scene"])
+def test_what_is_not_finite_stops_training_and_keeps_the_last_checkpoint(
+    tmp_path, monkeypatch, spoil
+):
+    step = Replicas.step
+
+    def failing(self, states, batches):
+        if int(states.step) == 3:
+            scene, rows = states.scene, states.scene.lidar_gaussians
+            bad = {"loss": {"sky": scene.sky * np.nan}}
+            bad["scene"] = {"lidar_gaussians": rows.replace(means=rows.means.at[-1].set(np.nan))}
+            states = states.replace(scene=scene.replace(**bad[spoil]))
+        return step(self, states, batches)
+
+    monkeypatch.setattr(Replicas, "step", failing)
+    with pytest.raises(SimuliError, match=f"the {spoil} at step . is not finite.*step 3 is kept"):
+        trained(tiny_log(), tmp_path, checkpoint_seconds=0)
+    assert np.isfinite(checkpoints.read_scene(tmp_path / "checkpoints", 3).sky).all()
+
+
+def test_every_frame_is_drawn_once_an_epoch_and_each_turn_has_one_shape():
+    wide = Camera(lenses.Pinhole(42, 42, 39.5, 17.5), 80, 36)
+    rig = Rig({"front": helpers.CAMERA, "right": wide}, synthetic.MOUNTS)
+    data = TrainingData(synthetic.read(ReadOptions(), 8, rig=rig), TINY)
+    turns = [[data.batch(step, device, 2).image for device in (0, 1)] for step in range(4)]
+    assert all(a.colours.shape == b.colours.shape for a, b in turns)
+    assert (
+        len(
+            {
+                (int(e.shot.sensor), float(e.shot.time))
+                for e in jax.tree.leaves(turns, is_leaf=lambda x: hasattr(x, "shot"))
+            }
+        )
+        == 8
+    )

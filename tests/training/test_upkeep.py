@@ -1,0 +1,55 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from simuli_jax.scene.bodies import Bodies
+from simuli_jax.training import anchoring, losses, relocation
+from simuli_jax.training.state import Anchors, RowState
+from tests.helpers import TINY
+from tests.rendering.scenes import gaussians_at
+
+
+@pytest.mark.parametrize(("opacity", "n"), [(0.9, 2), (0.3, 5), (0.99, 16)])
+def test_sharing_follows_the_mcmc_papers_double_sum(opacity, n):
+    each = 1 - (1 - opacity) ** (1 / n)
+    terms = (
+        math.comb(i, k) * (-1) ** k * each ** (k + 1) / math.sqrt(k + 1)
+        for i in range(n)
+        for k in range(i + 1)
+    )
+    found = relocation.shared_among(jnp.array([opacity]), jnp.array([1.0 * n]))
+    np.testing.assert_allclose(np.ravel(found), [each, opacity / sum(terms)], 1e-3)
+
+
+def test_relocation_moves_faint_rows_to_the_error_and_grows_within_the_cap():
+    gaussians = gaussians_at(10.0 * np.outer(range(100), [1, 0, 0]), 0.1).padded(200)
+    gaussians.opacity_logits[:3] = -10
+    rows = RowState.fresh(gaussians, np.ones(200, np.float32))
+    rows.errors[50] = 1
+    bodies = Bodies.following([], [], (0, 1))
+    after, _, moved = jax.jit(relocation.relocate)(
+        gaussians, rows, bodies, 0, 10, jax.random.key(0)
+    )
+    assert after.live.sum() == 105
+    assert moved.sum() == 8
+    assert np.abs(after.means[moved] - gaussians.means[50]).max() < 0.5
+
+
+def test_an_anchor_is_the_nearest_within_reach_on_the_same_body():
+    lidar = gaussians_at([[0, 0, 0], [0.5, 0, 0], [0.31, 0, 0]], 0.1).replace(
+        bodies=np.int32([0, 0, 1])
+    )
+    camera = gaussians_at([[0.3, 0, 0], [0, 0, 0], [0, 0, 9]], 0.1).replace(
+        bodies=np.int32([0, 1, 0])
+    )
+    neighbours = anchoring.search(camera, lidar, Anchors.none(3, 2), np.ones(3, bool))
+    assert jax.jit(anchoring.nearest)(camera, lidar, neighbours).nearest.tolist() == [1, 2, -1]
+
+
+def test_the_skys_smoothing_is_the_gradient_of_its_variation():
+    sky = jnp.asarray(np.random.default_rng(0).random((6, 6, 3), np.float32))
+    wanted = jax.grad(lambda texels: losses.SKY_SMOOTHNESS * losses._variation(texels, 2))(sky)
+    np.testing.assert_allclose(losses.sky_smoothing(sky, TINY), wanted, atol=1e-9)
