@@ -30,7 +30,7 @@ def define(values: flags.FlagValues, hosts: bool = True) -> None:
 def start(values: flags.FlagValues) -> None:
     """Call it before anything uses a device."""
     keep_freed_memory()
-    _cache_compilations()
+    cache_compilations()
     if values.cpu_devices:
         jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_num_cpu_devices", values.cpu_devices)
@@ -61,7 +61,7 @@ def _join_hosts(coordinator: str | None, processes: int | None, process: int | N
         jax.distributed.initialize()
 
 
-def _cache_compilations() -> None:
+def cache_compilations() -> None:
     """JAX_COMPILATION_CACHE_DIR moves the cache; a home that cannot be written has none."""
     if jax.config.jax_compilation_cache_dir is None:
         try:

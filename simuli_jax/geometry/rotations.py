@@ -1,34 +1,58 @@
 """Rotations as quaternions, `wxyz`, with any leading batch axes."""
 
+from collections.abc import Callable
+
+import numpy as np
 from jaxtyping import Float
 
 from simuli_jax.geometry.arrays import AnyArray, namespace
 
 
-def multiply(
-    a: Float[AnyArray, "*batch 4"], b: Float[AnyArray, "*batch 4"]
-) -> Float[AnyArray, "*batch 4"]:
-    xp = namespace(a, b)
+def _bilinear(function: Callable[..., np.ndarray], size: int) -> Callable[..., AnyArray]:
+    """Under JAX, as one sum over a table. Its slices and joins would take XLA long to compile."""
+    basis = np.eye(size, dtype=np.float32)
+    table = np.moveaxis(function(basis[:, None], basis[None]), -1, 0)
+
+    def either(a: AnyArray, b: AnyArray) -> AnyArray:
+        if namespace(a, b) is np:
+            return function(a, b)
+        return (a[..., None, :, None] * b[..., None, None, :] * table).sum((-1, -2))
+
+    return either
+
+
+def _hamilton(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     aw, av, bw, bv = a[..., :1], a[..., 1:], b[..., :1], b[..., 1:]
     w = aw * bw - (av * bv).sum(-1, keepdims=True)
-    return xp.concatenate([w, aw * bv + bw * av + xp.cross(av, bv)], axis=-1)
+    return np.concatenate([w, aw * bv + bw * av + np.cross(av, bv)], axis=-1)
 
 
 def conjugate(wxyz: Float[AnyArray, "*batch 4"]) -> Float[AnyArray, "*batch 4"]:
-    return namespace(wxyz).concatenate([wxyz[..., :1], -wxyz[..., 1:]], axis=-1)
+    return wxyz * np.float32([1, -1, -1, -1])
+
+
+def _sandwich(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a v b* for each axis v, as the nine entries of a matrix."""
+    axes = np.eye(4, dtype=np.float32)[1:]
+    columns = _hamilton(_hamilton(a[..., None, :], axes), conjugate(b)[..., None, :])[..., 1:]
+    return columns.swapaxes(-1, -2).reshape(*columns.shape[:-2], 9)
+
+
+multiply = _bilinear(_hamilton, 4)
+_matrix_entries = _bilinear(_sandwich, 4)
+
+
+def as_matrix(wxyz: Float[AnyArray, "*batch 4"]) -> Float[AnyArray, "*batch 3 3"]:
+    return _matrix_entries(wxyz, wxyz).reshape(*wxyz.shape[:-1], 3, 3)
 
 
 def rotate(
     wxyz: Float[AnyArray, "*batch 4"], vectors: Float[AnyArray, "*batch 3"]
 ) -> Float[AnyArray, "*batch 3"]:
-    xp = namespace(wxyz, vectors)
-    twice = 2 * xp.cross(wxyz[..., 1:], vectors)
-    return vectors + wxyz[..., :1] * twice + xp.cross(wxyz[..., 1:], twice)
-
-
-def as_matrix(wxyz: Float[AnyArray, "*batch 4"]) -> Float[AnyArray, "*batch 3 3"]:
-    xp = namespace(wxyz)
-    return xp.swapaxes(rotate(wxyz[..., None, :], xp.eye(3, dtype=wxyz.dtype)), -1, -2)
+    if namespace(wxyz, vectors) is not np:
+        return (as_matrix(wxyz) * vectors[..., None, :]).sum(-1)
+    twice = 2 * np.cross(wxyz[..., 1:], vectors)
+    return vectors + wxyz[..., :1] * twice + np.cross(wxyz[..., 1:], twice)
 
 
 def from_rotation_vector(vector: Float[AnyArray, "*batch 3"]) -> Float[AnyArray, "*batch 4"]:

@@ -164,7 +164,14 @@ def recover_sweep(head: Head, returns: Returns, own_vehicle_range: float) -> Swe
     ranges, intensities = np.zeros((2, *hit.shape), np.float32)
     ranges[hit], intensities[hit] = np.linalg.norm(arms, axis=-1), returns.intensities[kept]
     rays.directions[hit], rays.times[hit] = arms / ranges[hit, None], returns.times[kept]
-    return Sweep(single_precision(rays), ranges, intensities, ~hit | (ranges >= own_vehicle_range))
+    # A head that fires unevenly skips a cell now and then, with no ray there to be dropped.
+    spans = np.linalg.norm(
+        np.roll(rays.directions, 1, 1) - np.roll(rays.directions, -1, 1), axis=-1
+    )
+    fired = spans > 1.5 * abs(head.step) * np.cos(head.elevations)[:, None]
+    fired |= ~(np.roll(hit, 1, 1) & np.roll(hit, -1, 1))
+    valid = np.where(hit, ranges >= own_vehicle_range, fired)
+    return Sweep(single_precision(rays), ranges, intensities, valid)
 
 
 def listed_sweep(count: int, returns: Returns, own_vehicle_range: float) -> Sweep:

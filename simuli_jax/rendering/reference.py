@@ -21,11 +21,12 @@ def composite(
     tags: Float[Array, " rows"] | None = None,
     feature_floor: float = -jnp.inf,
     pick_bodies: bool = False,
+    met: Bool[Array, "rays rows"] | bool = True,
     leeway: float = 0.0,
 ) -> Sums:
     """Meets every ray with every Gaussian, nearest centre first.
 
-    `leeway` moves every cut-off by that share, which shows the rays that sit on one.
+    `met` leaves out pairs. `leeway` moves every cut-off by that share, which shows the rays that sit on one.
     """
     g, rays = gaussians, scan.rays
     drawn = (g.bodies >= 0) & (g.bodies < len(view.positions))
@@ -56,7 +57,7 @@ def composite(
     alphas = jax.nn.sigmoid(g.opacity_logits) * jnp.exp(-distances_squared / 2)
 
     stricter = 1 + leeway
-    counts = drawn & (alphas >= types.MIN_ALPHA * stricter) & (ranges > types.NEAR * stricter)
+    counts = met & drawn & (alphas >= types.MIN_ALPHA * stricter) & (ranges > types.NEAR * stricter)
     counts &= distances_squared <= types.MAX_DISTANCE_SQUARED / stricter
     alphas = jnp.where(counts, jnp.minimum(alphas, types.MAX_ALPHA * (1 + leeway / 100)), 0)
 

@@ -1,0 +1,1 @@
+"""Benchmarks and experiments. Each writes a table that the docs show."""

@@ -1,0 +1,95 @@
+"""Mitsuba and Embree on our Gaussians and rays. `pip install '.[peers]'` installs them."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from simuli_jax.errors import SimuliError
+from simuli_jax.geometry import rotations
+from simuli_jax.geometry.poses import Motion
+from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.sensors.rays import Rays
+
+Runner = Callable[[int], Any]
+
+
+def world_rays(rays: Rays, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
+    """Made before the clock starts, which favours the peers."""
+    rays = rays.flat()
+    origins = motion.to_world(rays.origins, rays.times)
+    directions = motion.to_world(rays.origins + rays.directions, rays.times) - origins
+    return origins.astype(np.float32), directions.astype(np.float32)
+
+
+class Mitsuba:
+    def __init__(self, gaussians: Gaussians) -> None:
+        if "DRJIT_LIBLLVM_PATH" not in os.environ:
+            found = sorted(Path("/usr/lib").glob("*/libLLVM.so.*"))
+            if not found:  # with LLVM 15 the process aborts
+                raise SimuliError(
+                    "Mitsuba needs LLVM 19: install libllvm19, or set DRJIT_LIBLLVM_PATH"
+                )
+            os.environ["DRJIT_LIBLLVM_PATH"] = str(found[-1])
+        import drjit
+        import mitsuba
+
+        mitsuba.set_variant("llvm_ad_rgb")
+        self._dr, self._mi = drjit, mitsuba
+        arrays = {
+            "centers": gaussians.means,
+            "scales": np.exp(gaussians.log_scales),
+            "quaternions": np.roll(gaussians.rotations, -1, axis=1),
+            "opacities": 1 / (1 + np.exp(-gaussians.opacity_logits[:, None])),
+            "sh_coeffs": gaussians.harmonics.reshape(gaussians.capacity, -1),
+        }
+        shape = {
+            "type": "ellipsoids",
+            "extent": 3.0,
+            **{k: mitsuba.TensorXf(v) for k, v in arrays.items()},
+        }
+        self._scene: Any = mitsuba.load_dict({"type": "scene", "shape": shape})
+        options = {"type": "volprim_rf_basic", "srgb_primitives": False, "max_depth": -1}
+        self._integrator: Any = mitsuba.load_dict(options)
+        self._parameters = mitsuba.traverse(self._scene)
+
+    def _sample(self, mode: Any, rays: Any, cotangent: Any = None, primal: Any = None) -> Any:
+        return self._integrator.sample(mode, self._scene, None, rays, cotangent, primal, True)[0]
+
+    def runner(self, frames: list[tuple[np.ndarray, np.ndarray]], backward: bool = False) -> Runner:
+        dr, mi = self._dr, self._mi
+        rays = [mi.Ray3f(mi.Point3f(o.T.copy()), mi.Vector3f(d.T.copy())) for o, d in frames]
+        dr.eval(rays)
+        learned = [self._parameters[f"shape.{key}"] for key in ("data", "opacities", "sh_coeffs")]
+
+        def run(lap: int) -> np.ndarray:
+            with dr.suspend_grad():
+                colours = self._sample(dr.ADMode.Primal, rays[lap])
+                dr.eval(colours)
+            if backward:
+                dr.enable_grad(learned)
+                with dr.suspend_grad():
+                    self._sample(dr.ADMode.Backward, rays[lap], 2 * colours, colours)
+                gradients = [dr.grad(array) for array in learned]
+                dr.eval(gradients)
+                assert np.array(gradients[0]).any()
+                dr.disable_grad(learned)
+            dr.sync_thread()
+            return colours
+
+        return run
+
+
+def embree(gaussians: Gaussians, frames: list[tuple[np.ndarray, np.ndarray]]) -> Runner:
+    """First hits on one opaque triangle for each Gaussian, reaching two deviations from its mean."""
+    from embreex import mesh_construction, rtcore_scene
+
+    corners = np.array([[2, 0, 0], [-1, 3**0.5, 0], [-1, -(3**0.5), 0]])
+    arms = rotations.rotate(
+        gaussians.rotations[:, None], corners * np.exp(gaussians.log_scales)[:, None]
+    )
+    scene = rtcore_scene.EmbreeScene()
+    mesh_construction.TriangleMesh(scene, (gaussians.means[:, None] + arms).astype(np.float32))
+    return lambda lap: scene.run(*frames[lap], query="DISTANCE")

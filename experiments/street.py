@@ -1,0 +1,113 @@
+"""Checks that need exact ground truth, on the synthetic street: python -m experiments.street DIR."""
+
+import dataclasses
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from experiments import common
+from simuli_jax.evaluation.pairs import write_preview
+from simuli_jax.geometry import rotations
+from simuli_jax.geometry.poses import Pose
+from simuli_jax.logs import synthetic
+from simuli_jax.logs.log import Frame, Image, Log
+from simuli_jax.scene.scene import Scene
+from simuli_jax.simulation import edits
+from simuli_jax.simulation.replay import frames_of
+from simuli_jax.simulation.simulator import Simulator
+from simuli_jax.training.config import Config
+from simuli_jax.training.trainer import train_on
+
+CONFIG = Config(
+    steps=1000,
+    max_pixels=60_000,
+    max_gaussians=80_000,
+    lidar_share=0.4,
+    sweep_every=3,
+    harmonics_degree=0,
+    sky_size=256,
+    grid_size=4,
+)
+GAINS = {"front": 0.8, "right": 1.2}
+# Half a degree and five centimetres.
+PLANTED = Pose.from_offset(
+    np.r_[np.radians(0.5) * np.array([0.6, 0.64, 0.48]), 0.03, -0.032, 0.024]
+)
+
+
+def with_frames(log: Log, frames: list[Frame]) -> Log:
+    return dataclasses.replace(log, drive=dataclasses.replace(log.drive, frames=tuple(frames)))
+
+
+def with_gains(log: Log) -> Log:
+    def image(frame: Frame) -> Image:
+        true = log.read_image(frame)
+        return Image(
+            np.round(GAINS[frame.sensor] * true.colours).clip(0, 255).astype("u1"), true.valid
+        )
+
+    return dataclasses.replace(log, read_image=image)
+
+
+def with_wrong_mount(log: Log) -> Log:
+    """The front camera is not where the log says."""
+    truth = {
+        dataclasses.replace(f, motion=f.motion.carrying(PLANTED.inverse()))
+        if f.sensor == "front"
+        else f: f
+        for f in log.drive.frames
+    }
+    return dataclasses.replace(
+        with_frames(log, [*truth]), read_image=lambda f: log.read_image(truth[f])
+    )
+
+
+def mount_error(scene: Scene, log: Log) -> str:
+    """Of the corrected poses of held-out frames, as root mean squares."""
+    misses = []
+    for frame in log.drive.select(["front"], "test"):
+        found, time = scene.calibration.corrected(0, frame.motion, frame.time)
+        truth = log.drive.vehicle.at(np.float64(time)) @ synthetic.MOUNTS["front"]
+        miss = truth.inverse() @ found.world_from_local
+        misses.append(
+            [np.linalg.norm(rotations.as_rotation_vector(miss.wxyz)), np.linalg.norm(miss.position)]
+        )
+    angle, distance = np.sqrt(np.mean(np.square(misses), axis=0))
+    return f"{np.degrees(angle):.3f}° and {100 * distance:.1f} cm remain"
+
+
+def main(folder: Path) -> None:
+    common.prepare()
+    log, rows = synthetic.read(CONFIG.read_options), []
+
+    def add(name: str, scene: Scene, log: Log, sensors: list[str] | None = None) -> None:
+        figures = common.figures(
+            scene, with_frames(log, log.drive.select(sensors or log.drive.mounts))
+        )
+        rows.append(
+            [name, *(figures[key] for key in ("psnr", "ssim", "range_median", "drop_accuracy"))]
+        )
+        print(*rows[-1], file=sys.stderr)
+
+    def train(name: str, log: Log) -> Scene:
+        return train_on(log, synthetic.NAME, folder / name, CONFIG).scene()
+
+    scene = train("plain", log)
+    add("Held-out frames on the path", scene, log)
+    for side, left in (("left", 3), ("right", -3)):
+        shifted = with_frames(
+            log, frames_of(edits.shift_lane(Simulator.of(scene, log.drive), left), "test")
+        )
+        add(f"3 m to the {side}", scene, shifted)
+        write_preview(folder / f"{side}.png", Simulator.of(scene, shifted.drive), shifted)
+    scene = train("gains", with_gains(log))
+    for camera, gain in GAINS.items():
+        add(f"The camera with a gain of {gain}", scene, with_gains(log), [camera])
+    scene = train("mount", wrong := with_wrong_mount(log))
+    add(f"A mount off by 0.5° and 5 cm: {mount_error(scene, wrong)}", scene, wrong)
+    print(common.table(["", "PSNR", "SSIM", "Range, m", "Drop"], rows))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

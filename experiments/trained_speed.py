@@ -1,0 +1,59 @@
+"""The part of the speed benchmark that needs a trained run and its log."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from experiments import common
+from simuli_jax.runs.run import open_run
+from simuli_jax.simulation.simulator import Simulator
+from simuli_jax.training import loop
+from simuli_jax.training.config import Config
+from simuli_jax.training.data import TrainingData
+from simuli_jax.training.replicas import Replicas
+from simuli_jax.training.trainer import log_of
+
+LAPS, PERIOD = 24, 0.1
+
+
+def measure(folder: str, stages: dict[str, Any]) -> dict[str, float]:
+    """Also adds this scene's first camera and LiDAR to `stages`."""
+    run = open_run(folder)
+    simulator = Simulator.of(run.scene(), run.drive, run.actors)
+    times = np.linspace(*simulator.span, LAPS + 2)
+    motions = [simulator.path.motion(time) for time in times]
+
+    def render(lap: int, sensors: list[str] | None = None) -> Any:
+        return simulator.render(motions[lap], times[lap], sensors)
+
+    for name in (*[*run.drive.cameras][:1], *run.drive.lidars):
+        stages[f"trained {name}"] = (
+            lambda lap, n=name: render(lap, [n]),
+            simulator.rig.sensors[name].shape,
+        )
+    rig = common.race({"": render}, LAPS)[""]
+
+    # Every step here has an image and a sweep, as in the paper.
+    config = Config(**run.settings)
+    data, replicas = (
+        TrainingData(log_of(run), dataclasses.replace(config, sweep_every=1)),
+        Replicas(config),
+    )
+    states = replicas.replicate(loop.restore(run, config)[0])
+    batches = [replicas.send([data.batch(lap)]) for lap in range(LAPS + 1)]
+    names = list(simulator.rig.sensors)
+    shots = [[part.shot for part in (batch.image, batch.sweep) if part] for batch in batches]
+    frames = [[(names[int(shot.sensor)], float(shot.time)) for shot in pair] for pair in shots]
+
+    def step(lap: int) -> Any:
+        nonlocal states
+        states, _ = replicas.step(states, batches[lap])
+        return states
+
+    def renders(lap: int) -> Any:
+        return [simulator.render(simulator.path.motion(t), t, [name]) for name, t in frames[lap]]
+
+    seconds = common.race({"step": step, "renders": renders}, LAPS)
+    print(f"Trained scene: the rig {1e3 * rig:.1f} ms, a step {1e3 * seconds['step']:.1f} ms")
+    return {"rig_realtime": PERIOD / rig, "step_vs_render": seconds["step"] / seconds["renders"]}
