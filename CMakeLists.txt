@@ -41,7 +41,9 @@ endfunction()
 
 add_cpu_back_end(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
-  set(AVX2 -mavx2 -mfma -mbmi -mpopcnt)
+  # Generic tuning copies records with string instructions, which is slower on AMD too.
+  set(AVX2 -mavx2 -mfma -mbmi -mpopcnt -mtune=icelake-server
+           "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns$<SEMICOLON>-fsched-pressure>")
   add_cpu_back_end(avx2 ${AVX2})
   add_cpu_back_end(avx512 ${AVX2} -mavx512f -mavx512dq -mavx512vl -mavx512bw)
 endif()

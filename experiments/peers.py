@@ -64,7 +64,7 @@ class Mitsuba:
         dr.eval(rays)
         learned = [self._parameters[f"shape.{key}"] for key in ("data", "opacities", "sh_coeffs")]
 
-        def run(lap: int) -> np.ndarray:
+        def run(lap: int) -> None:
             with dr.suspend_grad():
                 colours = self._sample(dr.ADMode.Primal, rays[lap])
                 dr.eval(colours)
@@ -77,7 +77,6 @@ class Mitsuba:
                 assert np.array(gradients[0]).any()
                 dr.disable_grad(learned)
             dr.sync_thread()
-            return colours
 
         return run
 

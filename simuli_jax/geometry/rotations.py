@@ -9,13 +9,14 @@ from simuli_jax.geometry.arrays import AnyArray, namespace
 
 
 def _bilinear(function: Callable[..., np.ndarray], size: int) -> Callable[..., AnyArray]:
-    """Under JAX, as one sum over a table. Its slices and joins would take XLA long to compile."""
+    """As one sum over a table, since XLA takes long to compile slices and joins."""
     basis = np.eye(size, dtype=np.float32)
     table = np.moveaxis(function(basis[:, None], basis[None]), -1, 0)
 
     def either(a: AnyArray, b: AnyArray) -> AnyArray:
         if namespace(a, b) is np:
-            return function(a, b)
+            pairs = a[..., :, None] * b[..., None, :]
+            return pairs.reshape(*pairs.shape[:-2], size * size) @ table.reshape(-1, size * size).T
         return (a[..., None, :, None] * b[..., None, None, :] * table).sum((-1, -2))
 
     return either

@@ -3,15 +3,14 @@
 import dataclasses
 import queue
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.logs.log import Frame
+from simuli_jax.parallel import ahead
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rays import Rays
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
@@ -78,10 +77,4 @@ def over_devices(
         finally:
             free.put(own)
 
-    pending: deque[Future[T]] = deque()
-    with ThreadPoolExecutor(jax.local_device_count()) as pool:
-        for frame in frames:
-            pending.append(pool.submit(on_a_device, frame))
-            if len(pending) > jax.local_device_count():
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)
+    return ahead(on_a_device, frames, jax.local_device_count())

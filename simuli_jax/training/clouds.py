@@ -53,6 +53,9 @@ def on_bodies(
         reach = np.linalg.norm(half + BOX_PADDING) + 0.1 * np.linalg.norm(motion.velocity)
         x = motion.world_from_local.position[0]
         near = order[slice(*np.searchsorted(sorted_x, [x - reach, x + reach]))]
+        near = near[np.abs(cloud.points[near, 1] - motion.world_from_local.position[1]) < reach]
+        if not len(near):
+            continue
         local = motion.to_local(cloud.points[near], delays[near])
         inside = (np.abs(local) < half + BOX_PADDING).all(-1) & (owners[near] == BACKGROUND)
         inside &= with_road | (local[:, 2] > ROAD_HEIGHT - half[2])

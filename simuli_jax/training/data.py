@@ -1,9 +1,7 @@
 """A log's training frames, as batches. Held-out frames cannot be reached from here."""
 
-import collections
 import threading
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,6 +12,7 @@ from jaxtyping import Bool, Float, UInt8
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.logs.log import Frame, Image, Log, Sweep
+from simuli_jax.parallel import ahead
 from simuli_jax.rendering.frames import Shot
 from simuli_jax.rendering.operations import SSIM_WINDOW, whole_windows
 from simuli_jax.rendering.shots import Shots
@@ -117,10 +116,4 @@ class TrainingData:
         def prepare(step: int) -> Batch:
             return send([self.batch(step, device, devices) for device in own])
 
-        pending: collections.deque[Future[Batch]] = collections.deque()
-        with ThreadPoolExecutor(_BATCHES_AHEAD) as pool:
-            for step in steps:
-                pending.append(pool.submit(prepare, step))
-                if len(pending) > _BATCHES_AHEAD:
-                    yield pending.popleft().result()
-            yield from (future.result() for future in pending)
+        return ahead(prepare, steps, _BATCHES_AHEAD)

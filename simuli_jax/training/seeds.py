@@ -1,5 +1,6 @@
 """Where the first Gaussians go: on LiDAR returns, and in the parts of images that those miss."""
 
+import collections
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from scipy import ndimage
 
 from simuli_jax.geometry.arrays import normalised
 from simuli_jax.logs.log import Frame, Image, Sweep
+from simuli_jax.parallel import ahead
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.training.clouds import Cloud, on_bodies
@@ -34,7 +36,7 @@ class Glimpse(NamedTuple):
 
 
 def lidar_clouds(data: TrainingData, bodies: Bodies) -> Iterator[Cloud]:
-    for frame in data.sweeps:
+    def cloud_of(frame: Frame) -> Cloud:
         sweep = data.sweep(frame)
         hit = sweep.returned
         ranges, count = sweep.ranges[hit], hit.sum()
@@ -46,7 +48,9 @@ def lidar_clouds(data: TrainingData, bodies: Bodies) -> Iterator[Cloud]:
             footprints=ranges * data.drive.lidars[frame.sensor].spacing,
             normals=frame.motion.world_from_local.rotate(_normals(sweep)[hit]),
         )
-        yield on_bodies(cloud, bodies, frame.time, sweep.rays.times[hit], with_road=False)
+        return on_bodies(cloud, bodies, frame.time, sweep.rays.times[hit], with_road=False)
+
+    return ahead(cloud_of, data.sweeps)
 
 
 def lidar_fillers(data: TrainingData, bodies: Bodies) -> Iterator[Cloud]:
@@ -105,16 +109,18 @@ def _normals(sweep: Sweep) -> Float[np.ndarray, "beams columns 3"]:
 def glimpses(data: TrainingData, bodies: Bodies) -> Iterator[Glimpse]:
     """Pairs each image with each LiDAR's nearest sweep in time, which sees much the same."""
     streams = [data.drive.select([lidar], "train") for lidar in data.drive.lidars]
-    latest: list[Frame] = []
-    points = np.zeros((0, 3))
+    groups = collections.defaultdict(list)
     for frame in sorted(data.images, key=lambda frame: frame.time):
-        nearest = [s[np.argmin([abs(f.time - frame.time) for f in s])] for s in streams]
-        if nearest != latest:
-            latest, points = (
-                nearest,
-                np.concatenate([data.sweep(f).points(f.motion) for f in nearest]),
-            )
-        yield _glimpse(data, bodies, frame, points)
+        nearest = (s[np.argmin([abs(f.time - frame.time) for f in s])] for s in streams)
+        groups[tuple(nearest)].append(frame)
+
+    def of_group(sweeps: tuple[Frame, ...]) -> list[Glimpse]:
+        clouds = [np.zeros((0, 3)), *(data.sweep(f).points(f.motion) for f in sweeps)]
+        points = np.concatenate(clouds)
+        return [_glimpse(data, bodies, frame, points) for frame in groups[sweeps]]
+
+    for found in ahead(of_group, groups):
+        yield from found
 
 
 def _project(
@@ -177,17 +183,17 @@ def _fill_gaps(
     upright = np.hypot(*beside.T[:2]) / np.maximum(np.hypot(*own.T[:2]), 0.1)
     ranges *= np.where(below, np.clip(level, 0.1, 1), upright)
 
-    best = _best_guesses(data, frame, x, y, ranges)
-    up = own[:, 2] > 0
+    up, best = own[:, 2] > 0, np.zeros(len(x), int)
+    best[up] = _best_guesses(data, frame, x[up], y[up], ranges[up])
     is_sky, seeded = up & (best == _SKY), ~up | ((best != _SKY) & (best != _UNSURE))
-    points = pose.position + own * (ranges * _GUESSES[np.where(up, best, 0)])[:, None]
+    points = pose.position + own * (ranges * _GUESSES[best])[:, None]
     sky = np.zeros(gaps.shape, bool)
     sky[y[is_sky], x[is_sky]] = True
     return x[seeded], y[seeded], points[seeded], ndimage.maximum_filter(sky, stride)
 
 
 def _grey(image: Image) -> Float[np.ndarray, "height width"]:
-    return np.where(image.valid, image.colours.mean(-1, dtype=np.float32) / 255, np.nan)
+    return np.where(image.valid, image.colours @ np.full(3, 1 / 765, np.float32), np.nan)
 
 
 def _best_guesses(

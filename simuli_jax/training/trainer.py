@@ -2,9 +2,7 @@
 
 import contextlib
 import dataclasses
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -13,6 +11,7 @@ from jax.experimental import multihost_utils
 from simuli_jax.errors import SimuliError
 from simuli_jax.logs.formats import full_name, read_log
 from simuli_jax.logs.log import Frame, Log
+from simuli_jax.parallel import ahead, cores
 from simuli_jax.runs import run as runs
 from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.training import loop
@@ -91,8 +90,7 @@ def _read_frames(log: Log, data: TrainingData, new_folder: Path | None) -> None:
         if new_folder:
             runs.keep_rays(new_folder, log.drive, frame, sweep.rays)
 
-    with ThreadPoolExecutor(min(16, os.cpu_count() or 1)) as pool:
-        list(pool.map(read, [f for f in log.drive.frames if new_folder or not f.held_out]))
+    list(ahead(read, [f for f in log.drive.frames if new_folder or not f.held_out]))
 
 
 def _outline(data: TrainingData) -> str:
@@ -108,14 +106,11 @@ def _cpu_warning(data: TrainingData, config: Config) -> list[str]:
     if jax.default_backend() != "cpu":
         return []
     pixels = max((c.shape[0] * c.shape[1] for c in data.drive.cameras.values()), default=0)
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    step = (_PIXEL_SECONDS * pixels + _ROW_SECONDS * config.max_gaussians) / cores
+    step = (_PIXEL_SECONDS * pixels + _ROW_SECONDS * config.max_gaussians) / cores()
     hours = config.steps * step * jax.local_device_count() / 3600
     if hours < _PATIENT_HOURS:
         return []
     return [
-        f"On {cores} CPU cores, expect this to take roughly {hours:.0f} hours. "
+        f"On {cores()} CPU cores, expect this to take roughly {hours:.0f} hours. "
         "Add --flagfile=cpu.flags for a run of about a quarter of an hour."
     ]

@@ -70,10 +70,7 @@ SIMULI_FN Placed<F> place(const Frame& frame, IntsOf<F> row) {
   g.mean = gather3<F>(arrays.means, row);
   g.centre = centre_of(g.body, g.mean);
 
-  const IntsOf<F> at = row * 4;
-  const F w = gather(arrays.rotations, at);
-  const Vec3<F> v = {gather(arrays.rotations + 1, at), gather(arrays.rotations + 2, at),
-                     gather(arrays.rotations + 3, at)};
+  const auto [w, v] = gather4<F>(arrays.rotations, row);
   const F norm_squared = w * w + dot(v, v);
   g.inverse_rotation_norm = inverse_root(norm_squared);
   g.rotation = {w * g.inverse_rotation_norm, v * g.inverse_rotation_norm};
@@ -85,7 +82,7 @@ SIMULI_FN Placed<F> place(const Frame& frame, IntsOf<F> row) {
     g.scales[i] = blurred(frame, g.own_scales[i], g.centre.distance);
   }
 
-  const F logit = gather(arrays.opacity_logits, row);
+  const F logit = gather1<F>(arrays.opacity_logits, row);
   g.opacity = inverse(1.f + exponential(-logit));
   g.reach_squared = lesser(2.f * logarithm(g.opacity * (1 / kMinAlpha)), F(kMaxDistanceSquared));
   const F everything = g.centre.distance + dot(g.centre.velocity, g.centre.velocity) +
@@ -126,7 +123,7 @@ SIMULI_FN Splat<F> splat_of(const Frame& frame, const Placed<F>& g, IntsOf<F> ro
           -dots(whiten, g.centre.velocity),
           {greater(floor, raw.x), greater(floor, raw.y), greater(floor, raw.z)},
           g.opacity,
-          gather(frame.gaussians.tags, row),
+          gather1<F>(frame.gaussians.tags, row),
           g.reach_squared};
 }
 

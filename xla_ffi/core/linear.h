@@ -23,6 +23,12 @@ SIMULI_FN Vec3<F> splat3(const float* p) {
   return {F(p[0]), F(p[1]), F(p[2])};
 }
 
+// Rows of one, three and four floats. A back end may specialise these.
+template <class F, class I>
+SIMULI_FN F gather1(const float* p, I row) {
+  return gather(p, row);
+}
+
 template <class F, class I>
 SIMULI_FN Vec3<F> gather3(const float* p, I row) {
   const I at = row * 3;
@@ -82,6 +88,12 @@ struct Quaternion {
   F w;
   Vec3<F> v;
 };
+
+template <class F, class I>
+SIMULI_FN Quaternion<F> gather4(const float* p, I row) {
+  const I at = row * 4;
+  return {gather(p, at), {gather(p + 1, at), gather(p + 2, at), gather(p + 3, at)}};
+}
 
 // The columns of a unit quaternion's rotation matrix.
 template <class F>

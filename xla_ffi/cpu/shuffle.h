@@ -88,6 +88,35 @@ SIMULI_FN Vec3<Floats> load_triples(const float* p) {
           shuffle<LastThirds<2>>(shuffle<Thirds<2>>(a, b), c)};
 }
 
+// Rows in view mostly follow one another, and loads are much faster than gathers.
+template <>
+SIMULI_FN Vec3<Floats> gather3<Floats, Ints>(const float* p, Ints row) {
+  if (is_run(row)) return load_triples(p + 3 * int64_t{first(row)});
+  const Ints at = row * 3;
+  return {gather(p, at), gather(p + 1, at), gather(p + 2, at)};
+}
+
+template <int kOdd>
+struct Halves {
+  static constexpr int at(int i) { return 2 * i + kOdd; }
+};
+
+template <>
+SIMULI_FN Quaternion<Floats> gather4<Floats, Ints>(const float* p, Ints row) {
+  if (!is_run(row)) return {gather(p, row * 4), {gather(p + 1, row * 4), gather(p + 2, row * 4), gather(p + 3, row * 4)}};
+  const auto load = [&](int i) { return Lanes<Floats>::load(p + 4 * int64_t{first(row)} + i * kWidth); };
+  const Floats a = load(0), b = load(1), c = load(2), d = load(3);
+  const Floats wy = shuffle<Halves<0>>(a, b), more_wy = shuffle<Halves<0>>(c, d);
+  const Floats xz = shuffle<Halves<1>>(a, b), more_xz = shuffle<Halves<1>>(c, d);
+  return {shuffle<Halves<0>>(wy, more_wy),
+          {shuffle<Halves<0>>(xz, more_xz), shuffle<Halves<1>>(wy, more_wy), shuffle<Halves<1>>(xz, more_xz)}};
+}
+
+template <>
+SIMULI_FN Floats gather1<Floats, Ints>(const float* p, Ints row) {
+  return is_run(row) ? Lanes<Floats>::load(p + first(row)) : gather(p, row);
+}
+
 // The structs of core/ hold nothing but their lane type, so each is also an array of it.
 template <class F, template <class> class Record>
 SIMULI_FN F* fields(Record<F>& record) {
@@ -108,6 +137,13 @@ SIMULI_FN Record<Floats> broadcast(const Record<float>& record) {
 #pragma GCC unroll 32
   for (int i = 0; i < kFieldCount<Record>; ++i) fields(wide)[i] = fields(record)[i];
   return wide;
+}
+
+// `= {}` would call memset, or use a string instruction that is slow to start.
+template <template <class> class Record>
+SIMULI_FN void clear(Record<Floats>& record) {
+#pragma GCC unroll 32
+  for (int i = 0; i < kFieldCount<Record>; ++i) fields(record)[i] = 0.f;
 }
 
 template <template <class> class Record>

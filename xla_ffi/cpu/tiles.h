@@ -9,7 +9,7 @@ namespace simuli {
 constexpr int kVectorsPerPacket = kPacketRays / kWidth;
 constexpr int kBatchPackets = 64;  // a bit each; a larger tile takes several batches
 constexpr int kBatchVectors = kBatchPackets * kVectorsPerPacket;
-constexpr int kPrefetchDistance = 8;
+constexpr size_t kBoundsAtOnce = 16;
 
 // The rays of one vector, and where each came from.
 struct RayVector {
@@ -47,62 +47,115 @@ SIMULI_FN uint64_t touched_packets(const Tiling& tiling, const Workspace& worksp
   return touched;
 }
 
-// A vector of rays of which some pass within a Gaussian's reach.
-struct Encounter {
-  Approach<Floats> approach;
-  Mask within;
+// A packet of rays that a Gaussian's bound touches.
+struct PacketVisit {
   const Splat<float>* splat;
   const Pair* pair;
-  int32_t vector;
+  int32_t first_vector;
+};
+
+// A vector of such a packet. `Kept` is what the pass needs of the approach.
+template <class Kept>
+struct Encounter {
+  Kept approach;
+  Mask within;
+};
+
+// Calls each(i) for each of `count` flags that is set. Up to 63 more must be readable.
+template <class Each>
+SIMULI_FN void for_each_flag(const uint8_t* flags, int count, Each each) {
+  for (int base = 0; base < count; base += 64) {
+    uint64_t set = 0;
+    for (int i = 0; i < 64; i += 8) {
+      uint64_t eight;
+      std::memcpy(&eight, flags + base + i, sizeof eight);
+      set |= (eight * 0x0102040810204080 >> 56) << i;  // gathers the low bit of each byte
+    }
+    if (count - base < 64) set &= (uint64_t{1} << (count - base)) - 1;
+    for_each_bit(set, [&](int i) { each(base + i); });
+  }
+}
+
+// One round's encounters; the i-th belongs to visit i / kVectorsPerPacket.
+template <class Kept>
+struct Round {
+  const PacketVisit* visits;
+  const Encounter<Kept>* encounters;
+  const uint8_t* hits;
+  int count;
+
+  SIMULI_FN const PacketVisit& visit(unsigned i) const { return visits[i / kVectorsPerPacket]; }
+  SIMULI_FN int vector(unsigned i) const { return visit(i).first_vector + i % kVectorsPerPacket; }
 };
 
 // Takes a tile's Gaussians through its rays, front to back. `Pass` is one of the two below.
 //
-// The response is one long chain of dependent operations. Cut in two by a queue, each half is short
-// enough for the processor to overlap several, and the second is spared the misses.
+// The response is one long chain of dependent operations, so it is cut into three short loops that
+// the processor can overlap: list the visits, find each one's approach, and blend those that hit.
+// No store's address depends on such a chain, as later loads may have to wait for it.
 template <class Pass>
 __attribute__((flatten)) void walk_tile(const Frame& frame, int32_t tile, Workspace& workspace,
                                         Desk& desk, const Pass& pass) {
   const PacketRange packets = packets_of(frame.tiling, tile);
   if (packets.first >= packets.end) return;
   const SortedPairs list = workspace.sorted_tiles[tile];
+  constexpr int kMaxVisits = Pass::kQueueLength + kBatchPackets;
   typename Pass::State states[kBatchVectors];
-  Encounter queue[Pass::kQueueLength + kBatchVectors];
+  PacketVisit visits[kMaxVisits];
+  Encounter<typename Pass::Kept> queue[kMaxVisits * kVectorsPerPacket];
+  uint8_t hits[kMaxVisits * kVectorsPerPacket + 64] = {};
   int64_t evaluated = 0, counted = 0;
   for (int32_t first = packets.first; first < packets.end; first += kBatchPackets) {
     const int32_t count = std::min(kBatchPackets, packets.end - first);
+    // A tile's rays lie in many short runs, which the processor cannot foresee.
+    for (int32_t i = 0; i < count * kPacketRays; i += kPacketRays / 4) {
+      const int64_t ray = uint32_t(frame.tiling.slots[int64_t{first} * kPacketRays + i]);
+      if (ray >= frame.ray_count) continue;
+      __builtin_prefetch(frame.rays.directions + 3 * ray), __builtin_prefetch(frame.rays.times + ray);
+      pass.prefetch(ray);
+    }
     for (int32_t i = 0; i < count * kVectorsPerPacket; ++i) {
       states[i].rays.load(frame, int64_t{first} * kPacketRays + i * kWidth, Pass::kWithOrigins);
       pass.start(states[i]);
     }
-    uint64_t open = ~uint64_t{0} >> (64 - count);
+    uint64_t open = ~uint64_t{0} >> (64 - count), touched[kBoundsAtOnce];
     for (size_t i = 0; i < list.count && open;) {
-      Encounter* end = queue;
+      int visit_count = 0;
       uint64_t met = 0;
-      for (; i < list.count && end < queue + Pass::kQueueLength; ++i) {
-        if (i + kPrefetchDistance < list.count) {
-          const Entry<float>* later = workspace.entry(list.pairs[i + kPrefetchDistance].entry);
-          __builtin_prefetch(later);
-          __builtin_prefetch(&later->footprint);
-        }
-        const Pair& pair = list.pairs[i];
-        const uint64_t touched =
-            open & touched_packets(frame.tiling, workspace, pair, first, count);
-        const Splat<float>* narrow = &workspace.entry(pair.entry)->splat;
-        const Splat<Floats> splat = broadcast(*narrow);
-        met |= touched;
-        evaluated += kPacketRays * __builtin_popcountll(touched);
-        for_each_bit(touched, [&](int packet) {
-          for (int v = packet * kVectorsPerPacket; v < (packet + 1) * kVectorsPerPacket; ++v) {
-            const Approach<Floats> a = approach(splat, states[v].rays.ray, Pass::kWithOrigins);
-            const Mask within = within_reach(splat, a);
-            pass.note(a, end->approach);
-            end->within = within, end->splat = narrow, end->pair = &pair, end->vector = v;
-            end += any(within);
+      for (; i < list.count && visit_count < Pass::kQueueLength; ++i) {
+        if (i % kBoundsAtOnce == 0) {
+          for (size_t k = i; k < std::min(list.count, i + kBoundsAtOnce); ++k) {
+            if (k + kBoundsAtOnce < list.count) {
+              const Entry<float>* later = workspace.entry(list.pairs[k + kBoundsAtOnce].entry);
+              __builtin_prefetch(later);
+              __builtin_prefetch(&later->footprint);
+            }
+            touched[k - i] = touched_packets(frame.tiling, workspace, list.pairs[k], first, count);
           }
+        }
+        const Pair* pair = list.pairs + i;
+        const Splat<float>* splat = &workspace.entry(pair->entry)->splat;
+        const uint64_t own = open & touched[i % kBoundsAtOnce];
+        met |= own;
+        for_each_bit(own, [&](int packet) {
+          visits[visit_count++] = {splat, pair, packet * kVectorsPerPacket};
         });
       }
-      counted += pass.drain(queue, end, states, workspace, desk);
+
+      for (int k = 0; k < visit_count; ++k) {
+        const Splat<Floats> splat = broadcast(*visits[k].splat);
+        const typename Pass::State* state = states + visits[k].first_vector;
+#pragma GCC unroll 4
+        for (int v = 0; v < kVectorsPerPacket; ++v) {
+          const Approach<Floats> a = approach(splat, state[v].rays.ray, Pass::kWithOrigins);
+          const Mask within = within_reach(splat, a);
+          queue[k * kVectorsPerPacket + v] = {Pass::kept(a), within};
+          hits[k * kVectorsPerPacket + v] = any(within);
+        }
+      }
+      evaluated += visit_count * kPacketRays;
+
+      counted += pass.blend_hits({visits, queue, hits, visit_count * kVectorsPerPacket}, states, workspace, desk);
       for_each_bit(met, [&](int packet) {
         uint32_t lit = 0;
         for (int v = packet * kVectorsPerPacket; v < (packet + 1) * kVectorsPerPacket; ++v) {
@@ -116,10 +169,17 @@ __attribute__((flatten)) void walk_tile(const Frame& frame, int32_t tile, Worksp
   desk.evaluated += evaluated, desk.counted += counted;
 }
 
+template <class T>
+SIMULI_FN void prefetch_results(const ResultArrays<T>& arrays, int64_t ray) {
+  __builtin_prefetch(arrays.features + 3 * ray), __builtin_prefetch(arrays.tags + ray);
+  __builtin_prefetch(arrays.ranges + ray), __builtin_prefetch(arrays.opacities + ray);
+  __builtin_prefetch(arrays.median_ranges + ray);
+}
+
 template <bool kOrigins>
 struct ForwardPass {
   static constexpr bool kWithOrigins = kOrigins;
-  static constexpr int kQueueLength = 48;
+  static constexpr int kQueueLength = 48;  // visits
   struct State {
     RayVector rays;
     Sums<Floats> sums;
@@ -128,23 +188,27 @@ struct ForwardPass {
   const ResultArrays<float>& results;
   bool pick_tags;
 
-  SIMULI_FN void start(State& state) const { state.sums = {}; }
+  SIMULI_FN void prefetch(int64_t ray) const { prefetch_results(results, ray); }
 
-  SIMULI_FN void note(const Approach<Floats>& a, Approach<Floats>& kept) const {
-    kept.range = a.range, kept.distance_squared = a.distance_squared;
-  }
+  SIMULI_FN void start(State& state) const { clear(state.sums); }
+
+  struct Kept {
+    Floats range, distance_squared;
+  };
+  static SIMULI_FN Kept kept(const Approach<Floats>& a) { return {a.range, a.distance_squared}; }
 
   // Gives the number of hits that counted.
-  SIMULI_FN int64_t drain(const Encounter* e, const Encounter* end, State* states, Workspace&,
-                          Desk&) const {
+  SIMULI_FN int64_t blend_hits(const Round<Kept> round, State* states, Workspace&, Desk&) const {
     int64_t counted = 0;
-    for (; e < end; ++e) {
-      State& state = states[e->vector];
-      const Splat<Floats> splat = broadcast(*e->splat);
-      const Hit<Floats> hit = hit_of(splat, e->approach, e->within, state.rays.transmittance);
-      blend(splat, hit, pick_tags, state.rays.transmittance, state.sums);
+    const bool pick = pick_tags;
+    for_each_flag(round.hits, round.count, [&](int i) {
+      const auto& [a, within] = round.encounters[i];
+      State& state = states[round.vector(i)];
+      const Splat<Floats> splat = broadcast(*round.visit(i).splat);
+      const Hit<Floats> hit = hit_of(splat, {a.range, a.distance_squared}, within, state.rays.transmittance);
+      blend(splat, hit, pick, state.rays.transmittance, state.sums);
       counted += __builtin_popcount(bits(hit.counts));
-    }
+    });
     return counted;
   }
 
@@ -159,7 +223,7 @@ struct ForwardPass {
 template <bool kOrigins, bool kRayGradients>
 struct BackwardPass {
   static constexpr bool kWithOrigins = kOrigins;
-  static constexpr int kQueueLength = 24;
+  static constexpr int kQueueLength = 32 / kVectorsPerPacket;
   struct State {
     RayVector rays;
     Sums<Floats> cotangent;
@@ -169,32 +233,40 @@ struct BackwardPass {
 
   const Backward& backward;
 
+  SIMULI_FN void prefetch(int64_t ray) const {
+    prefetch_results(backward.results, ray), prefetch_results(backward.cotangents, ray);
+  }
+
   SIMULI_FN void start(State& state) const {
     state.cotangent = load_sums<Floats>(backward.cotangents, state.rays.index);
     state.share_behind =
         total_share(load_sums<Floats>(backward.results, state.rays.index), state.cotangent);
-    if (kRayGradients) state.gradient = {};
+    if (kRayGradients) clear(state.gradient);
   }
 
-  SIMULI_FN void note(const Approach<Floats>& a, Approach<Floats>& kept) const { kept = a; }
+  using Kept = Approach<Floats>;
+  static SIMULI_FN Kept kept(const Approach<Floats>& a) { return a; }
 
-  SIMULI_FN int64_t drain(const Encounter* e, const Encounter* end, State* states,
-                          Workspace& workspace, Desk& desk) const {
+  SIMULI_FN int64_t blend_hits(const Round<Kept> round, State* states, Workspace& workspace,
+                               Desk& desk) const {
+    uint16_t order[kQueueLength * kVectorsPerPacket + kBatchVectors], *end = order;
+    for_each_flag(round.hits, round.count, [&](int i) { *end++ = i; });
     int64_t counted = 0;
-    while (e < end) {
-      const Pair* pair = e->pair;
-      const Splat<Floats> splat = broadcast(*e->splat);
+    for (const uint16_t* i = order; i < end;) {
+      const PacketVisit& first = round.visit(*i);
+      const Splat<Floats> splat = broadcast(*first.splat);
       const int64_t counted_before = counted;
-      SplatGradient<Floats> tally = {};
-      for (; e < end && e->pair == pair; ++e) {
-        State& state = states[e->vector];
-        const Hit<Floats> hit = hit_of(splat, e->approach, e->within, state.rays.transmittance);
-        blend_backward(splat, state.rays.ray, e->approach, hit, state.cotangent,
-                       state.rays.transmittance, state.share_behind, tally,
-                       kRayGradients ? &state.gradient : nullptr);
+      SplatGradient<Floats> tally;
+      clear(tally);
+      for (; i < end && round.visit(*i).pair == first.pair; ++i) {
+        const auto& [a, within] = round.encounters[*i];
+        State& state = states[round.vector(*i)];
+        const Hit<Floats> hit = hit_of(splat, a, within, state.rays.transmittance);
+        blend_backward(splat, state.rays.ray, a, hit, state.cotangent, state.rays.transmittance,
+                       state.share_behind, tally, kRayGradients ? &state.gradient : nullptr);
         counted += __builtin_popcount(bits(hit.counts));
       }
-      if (counted > counted_before) keep(*pair, tally, workspace, desk);
+      if (counted > counted_before) keep(*first.pair, tally, workspace, desk);
     }
     return counted;
   }

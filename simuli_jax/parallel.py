@@ -1,0 +1,27 @@
+"""Work on threads, ahead of its use."""
+
+import collections
+import os
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def ahead(work: Callable[[T], R], items: Iterable[T], threads: int = 0) -> Generator[R, None, None]:
+    """The results in order. Only about as many as there are threads wait in memory."""
+    threads = threads or min(16, cores())
+    pending: collections.deque[Future[R]] = collections.deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
