@@ -1,4 +1,4 @@
-"""Brakes for a stopped car, from simulated LiDAR alone: python examples/closed_loop.py runs/demo."""
+"""Brakes for a stopped car, from simulated LiDAR: python examples/closed_loop.py runs/demo."""
 
 import sys
 

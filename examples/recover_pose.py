@@ -12,7 +12,7 @@ TIME, STEPS = 1.0, 80
 
 
 def recover(simulator: sj.Simulator, start: jax.Array) -> jax.Array:
-    """`start` is a wrong guess's offset (forward, left, yaw in tenths of a radian). Gives the last."""
+    """Improves a guess's offset: forward, left, and yaw in tenths of a radian."""
     truth = simulator.path.at(TIME)
 
     def image(offset: jax.Array) -> jax.Array:

@@ -24,7 +24,7 @@ def write(folder: Path, log: Log) -> None:
 
     for name, camera in drive.cameras.items():
         sensors[name] |= {key: getattr(camera, key) for key in ("width", "height", "readout")}
-        sensors[name]["lens"] = lens_to_json(camera.lens)  # type: ignore[assignment]
+        sensors[name]["lens"] = lens_to_json(camera.lens)
     for frame in drive.select(drive.cameras):
         PIL.Image.fromarray(log.read_image(frame).colours).save(
             folder / frame.sensor / f"{frame.name}.png"

@@ -82,7 +82,7 @@ class Mitsuba:
 
 
 def embree(gaussians: Gaussians, frames: list[tuple[np.ndarray, np.ndarray]]) -> Runner:
-    """First hits on one opaque triangle for each Gaussian, reaching two deviations from its mean."""
+    """First hits on one opaque triangle for each Gaussian, two deviations to each corner."""
     from embreex import mesh_construction, rtcore_scene
 
     corners = np.array([[2, 0, 0], [-1, 3**0.5, 0], [-1, -(3**0.5), 0]])

@@ -104,7 +104,8 @@ def on_cores(count: int) -> Iterator[None]:
 def against_peers(simulator: Simulator) -> dict[str, float]:
     """Seconds. Each turn of a peer is followed by several of ours, which are much shorter."""
     gaussians = jax.device_get(simulator.scene.camera_gaussians)
-    mitsuba, seconds = peers.Mitsuba(gaussians), {}
+    mitsuba = peers.Mitsuba(gaussians)
+    seconds: dict[str, float] = {}
     for name, (sensor, mount) in yardstick.SENSORS.items():
         rays = [
             peers.world_rays(sensor.rays, vehicle(lap).carrying(mount))
@@ -118,7 +119,7 @@ def against_peers(simulator: Simulator) -> dict[str, float]:
         rounds = []
         for lap in range(PEER_LAPS + 1):
             turn = {key: lambda _, run=run, lap=lap: run(lap) for key, run in theirs.items()}
-            rounds.append(common.race(turn, 1, warm=0) | common.race(ours, 7))  # type: ignore[arg-type]
+            rounds.append(common.race(turn, 1, warm=0) | common.race(ours, 7))
         seconds |= {
             f"{name} {key}": float(np.median([r[key] for r in rounds[1:]])) for key in rounds[0]
         }
@@ -165,9 +166,8 @@ def main() -> None:
         results |= trained_speed.measure(arguments.run, rows)
     if on_cpu:
         print(stages(rows))
-    print(
-        f"Peak memory, peers included: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"Peak memory, peers included: {peak:.2f} GB")
     print(common.table(["Key", "Value"], results.items()))
     if arguments.json:
         print(json.dumps({key: round(value, 3) for key, value in results.items()}))

@@ -1,4 +1,4 @@
-"""Checks that need exact ground truth, on the synthetic street: python -m experiments.street DIR."""
+"""Checks against the synthetic street's ground truth: python -m experiments.street DIR."""
 
 import dataclasses
 import sys

@@ -21,7 +21,7 @@ _HOMES = {
     "training.config": ["Config"],
     "training.trainer": ["fit"],
 }
-__all__ = sorted(name for names in _HOMES.values() for name in names)  # noqa: PLE0605
+__all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:

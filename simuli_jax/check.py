@@ -30,7 +30,7 @@ def _check_log(f: flags.FlagValues) -> None:
     config = Config(
         max_pixels=_PICTURE_PIXELS,
         register_sweeps="no",
-        **{name: f[name].value for name in READING},
+        **running.settings(f, READING),
     )
     log = read_log(f.data, config.read_options)
     print(*logs.outline(log), *(f"note: {note}" for note in log.notes), sep="\n")

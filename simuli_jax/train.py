@@ -27,7 +27,7 @@ def _flags() -> flags.FlagValues:
 
 
 def _config(f: flags.FlagValues) -> Config:
-    return Config(**{field.name: f[field.name].value for field in dataclasses.fields(Config)})
+    return Config(**running.settings(f, (field.name for field in dataclasses.fields(Config))))
 
 
 def _say(message: str) -> None:

@@ -68,6 +68,6 @@ def speeds() -> Iterator[str]:
             seconds.append(np.median(laps[1:]))
         yield (
             f"{name}, {sensor.shape[1]}×{sensor.shape[0]} rays on {gaussians.capacity} Gaussians: "
-            f"{1e3 * seconds[0]:.1f} ms ({np.prod(sensor.shape) / seconds[0] / 1e6:.1f} million rays a "
-            f"second); with gradients {1e3 * seconds[1]:.1f} ms"
+            f"{1e3 * seconds[0]:.1f} ms ({np.prod(sensor.shape) / seconds[0] / 1e6:.1f} MR/s); "
+            f"with gradients {1e3 * seconds[1]:.1f} ms"
         )

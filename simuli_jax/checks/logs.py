@@ -63,7 +63,7 @@ def suspicions(log: Log) -> Iterator[str]:
         upright, if_inverted = mount.rotate(up)[2], mount.inverse().rotate(up)[2]
         below = mount.position[2] < -0.5 < 0.5 < mount.inverse().position[2]
         if (upright < 0.5 and if_inverted > 0.8) or below:
-            yield f"{name}: its mount looks inverted; it must take the sensor's frame to the vehicle's"
+            yield f"{name}: its mount looks inverted; it must be vehicle-from-sensor"
         elif name in drive.cameras and abs(upright) < 0.5:
             yield f"{name} lies on its side or looks straight up or down: are its axes OpenCV's?"
         steps = np.diff(_times(drive, name))

@@ -17,7 +17,8 @@ def describe_camera(camera: Camera) -> str:
     angle = 2 * np.degrees(np.arccos(small.rays.directions[..., 2].min()))
     shutter = f"{camera.shutter} in {1e3 * camera.readout:.3g} ms" if camera.readout else "global"
     lens = "a table of rays" if isinstance(camera.lens, RayTable) else camera.lens
-    return f"camera, {camera.width}×{camera.height}, {angle:.0f}° at its widest, shutter {shutter}, {lens}"
+    size = f"{camera.width}×{camera.height}"
+    return f"camera, {size}, {angle:.0f}° at its widest, shutter {shutter}, {lens}"
 
 
 def describe_lidar(lidar: Lidar) -> str:

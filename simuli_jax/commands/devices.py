@@ -63,7 +63,7 @@ def _join_hosts(coordinator: str | None, processes: int | None, process: int | N
 
 def cache_compilations() -> None:
     """JAX_COMPILATION_CACHE_DIR moves the cache; a home that cannot be written has none."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "simuli-jax"
             folder.mkdir(parents=True, exist_ok=True)

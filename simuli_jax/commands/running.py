@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -34,7 +34,7 @@ def execute(
         print(f"{summary}\n{values.get_help(include_special_flags=True)}")
         return 0
     logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns of things that do not apply
-    warnings.formatwarning = lambda message, *_: f"warning: {message}\n"  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, *_: f"warning: {message}\n"
     try:
         if extra := values(["simuli_jax", *flag_files.expanded(arguments)])[1:]:
             raise flags.Error(f"{extra[0]!r} is not a flag; write flags as --name=value")
@@ -78,7 +78,11 @@ def define_settings(
             define(field.name, field.default, field.metadata["help"], flag_values=values)
 
 
+def settings(values: flags.FlagValues, names: Iterable[str]) -> dict[str, Any]:
+    return {name: values[name].value for name in names}
+
+
 def required(values: flags.FlagValues, name: str) -> str:
     if not values[name].value:
         raise flags.Error(f"--{name} is needed")
-    return values[name].value
+    return str(values[name].value)

@@ -14,9 +14,12 @@ from simuli_jax.files import listed, reading
 
 MIN_SIDE = 31
 _HUB = "hf://"
-# For each convolution: its place in torchvision's AlexNet, its stride, and whether pooling comes first.
+# Each convolution's place in torchvision's AlexNet, its stride, and whether pooling comes first.
 _LAYERS = ((0, 4, False), (3, 1, True), (6, 1, True), (8, 1, False), (10, 1, False))
-_SHIFT, _SCALE = np.float32([-0.030, -0.088, -0.188]), np.float32([0.458, 0.448, 0.450])
+_SHIFT, _SCALE = (
+    np.array([-0.030, -0.088, -0.188], np.float32),
+    np.array([0.458, 0.448, 0.450], np.float32),
+)
 
 
 class Layer(NamedTuple):
@@ -70,9 +73,9 @@ def distance(
         padding = [(min(2, layer.kernel.shape[-1] // 2),) * 2] * 2
         features = jax.lax.conv_general_dilated(
             features,
-            layer.kernel,
+            jnp.asarray(layer.kernel),
             (stride, stride),
-            padding,  # type: ignore[arg-type]
+            padding,
             dimension_numbers=("NHWC", "OIHW", "NHWC"),
             precision="highest",
         )

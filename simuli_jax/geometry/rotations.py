@@ -29,7 +29,7 @@ def _hamilton(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def conjugate(wxyz: Float[AnyArray, "*batch 4"]) -> Float[AnyArray, "*batch 4"]:
-    return wxyz * np.float32([1, -1, -1, -1])
+    return wxyz * np.array([1, -1, -1, -1], np.float32)
 
 
 def _sandwich(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -149,13 +149,13 @@ def _usable(
     posed = [c for c in chosen if first - _OVERHANG <= c.time <= last + _OVERHANG]
     if not posed:
         raise SimuliError(
-            f"{recording.source}: the times of {name} start {chosen[0].time - first:+.6g} s from those "
-            "of the poses and never meet them: a clock offset, or another unit?"
+            f"{recording.source}: {name}'s times start {chosen[0].time - first:+.6g} s from "
+            "those of the poses and never meet them: a clock offset, or another unit?"
         )
     if len(posed) < len(chosen):
         notes.append(
-            f"{name}: going on without {len(chosen) - len(posed)} frames from outside the time that "
-            "the poses cover; is there a clock offset?"
+            f"{name}: going on without {len(chosen) - len(posed)} frames from outside the time "
+            "that the poses cover; is there a clock offset?"
         )
     return posed
 

@@ -147,7 +147,7 @@ def read(path: Path, options: ReadOptions) -> Recording:
         infos = infos or [t for t in index.infos if topic.startswith(t.rsplit("/", 1)[0] + "/")]
         if not infos:
             raise SimuliError(f"{path}: has no CameraInfo for {topic}; leave it out with --sensors")
-        info = max(infos, key=lambda t, topic=topic: len(os.path.commonprefix([t, topic])))  # type: ignore[misc]
+        info = max((len(os.path.commonpath([f"/{t}", f"/{topic}"])), t) for t in infos)[1]
         with reading(f"{path}: {info}"):
             camera, turn = ros.camera_from(index.infos[info], rectified="rect" in topic)
         cameras[names[topic]] = CameraStream(camera, mount @ turn, captures(topic, ros.picture_of))

@@ -175,7 +175,7 @@ def recover_sweep(head: Head, returns: Returns, own_vehicle_range: float) -> Swe
 
 
 def listed_sweep(count: int, returns: Returns, own_vehicle_range: float) -> Sweep:
-    """For a pattern with no grid: `count` rays in a row, by repeating or skipping returns evenly."""
+    """For a pattern with no grid: `count` rays in a row, repeating or skipping returns evenly."""
     picks = np.arange(count) * len(returns.points) // count
     points = returns.points[None, picks]
     ranges = np.linalg.norm(points, axis=-1)
@@ -183,4 +183,4 @@ def listed_sweep(count: int, returns: Returns, own_vehicle_range: float) -> Swee
         Rays(0 * points, points / ranges[..., None], returns.times[None, picks])
     )
     valid = rays.distinct & (ranges >= own_vehicle_range)
-    return Sweep(rays, *single_precision((ranges, returns.intensities[None, picks])), valid)
+    return Sweep(rays, ranges.astype("f4"), returns.intensities[None, picks].astype("f4"), valid)

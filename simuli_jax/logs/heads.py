@@ -73,7 +73,6 @@ def find_cones(clouds: Sequence[Returns]) -> Cones | None:
         return _fit(clouds, numbers, True)
     guesses = (guess(clouds) for guess in (_rings_by_elevation, _rings_by_order))
     fits = (_fit(clouds, rings, False) for rings in guesses if rings)
-    # Points of one column also lie on one "cone" if they all meet a wall, but not to this precision.
     return min(filter(None, fits), key=lambda cones: cones.miss, default=None)
 
 

@@ -25,8 +25,9 @@ warnings.filterwarnings("ignore", category=PIL.Image.DecompressionBombWarning)  
 def _opened(capture: Capture[Picture]) -> Iterator[PIL.Image.Image]:
     with reading(capture.source):
         picture = capture.load()
-        is_open = isinstance(picture, PIL.Image.Image)
-        with picture if is_open else PIL.Image.open(picture, formats=_FORMATS) as image:  # type: ignore[arg-type,union-attr]
+        if not isinstance(picture, PIL.Image.Image):
+            picture = PIL.Image.open(picture, formats=_FORMATS)
+        with picture as image:
             if image.width * image.height > MAX_PIXELS:
                 raise ValueError(f"{image.width}×{image.height} is over {MAX_PIXELS} pixels")
             yield image
@@ -67,7 +68,8 @@ def read_colours(capture: Capture[Picture], camera: Camera) -> UInt8[np.ndarray,
 def shrunk(mask: Bool[np.ndarray, "_ _"], camera: Camera) -> Bool[np.ndarray, "height width"]:
     """A pixel is kept only if its whole square is."""
     (height, width), side = camera.shape, camera.downscale
-    return mask[: height * side, : width * side].reshape(height, side, width, side).all((1, 3))
+    squares = mask[: height * side, : width * side].reshape(height, side, width, side)
+    return np.asarray(squares.all((1, 3)))
 
 
 class Masks:

@@ -110,7 +110,7 @@ def _camera(drive: Path, number: str, lidar_mount: Pose, captures: list[Capture]
 
 
 def _read_times(folder: Path) -> np.ndarray:
-    """NaN for a blank line, which stands for a missing frame. KITTI's local time is taken as UTC."""
+    """NaN for a blank line, which stands for a missing frame. Local time is taken as UTC."""
     with reading(path := folder / "timestamps.txt"):
         lines = [line.strip() or "NaT" for line in read_text(path).rstrip().splitlines()]
         return (np.array(lines, "datetime64[ns]") - np.datetime64(0, "ns")) / np.timedelta64(1, "s")

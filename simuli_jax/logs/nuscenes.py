@@ -42,7 +42,7 @@ def _pose(row: dict[str, Any]) -> Pose:
 
 def _find_scene(path: Path) -> tuple[Path, str]:
     root = path if path.is_dir() else path.parent
-    scenes = {}
+    scenes: dict[str, tuple[Path, str]] = {}
     for index in sorted(root.glob("v1.*/scene.json")):
         with reading(index):
             scenes |= {

@@ -22,7 +22,7 @@ MAX_RANGE = 2000.0
 
 
 class SweepReader:
-    """Learns from training captures alone. `motion_at` gives the sensor's motion at a log's time."""
+    """Learns from training captures alone. `motion_at` is the sensor's motion at a log's time."""
 
     def __init__(
         self,
@@ -56,7 +56,7 @@ class SweepReader:
         self._count = int(_LIST_HEADROOM * max(len(cloud.points) for _, cloud in clouds))
         self.lidar = Lidar(self.read(samples[0]).rays)
         self.notes.append(
-            f"{name}: no spinning beams fit its clouds, so its rays are taken as a list with no drops"
+            f"{name}: no spinning beams fit its clouds, so its rays are a list with no drops"
         )
 
     def read(self, capture: Capture) -> Sweep:
@@ -114,8 +114,9 @@ class SweepReader:
         if self._head and clouds[0][1].times is None and not self._stream.period:
             way = "clockwise" if self._stream.clockwise else "anticlockwise"
             self.notes.append(
-                f"{self._name}: its points have no times, so each sweep is taken as one {way} turn "
-                f"of {self._period:.3g} s from an azimuth of {np.degrees(self._stream.start_azimuth):.0f}°"
+                f"{self._name}: its points have no times, so each sweep is taken as one "
+                f"{way} turn of {self._period:.3g} s from an azimuth of "
+                f"{np.degrees(self._stream.start_azimuth):.0f}°"
             )
         if self._head and self._head.rings is None:
             self.notes.append(
@@ -166,4 +167,4 @@ class SweepReader:
             rays = Rays(start, normalised(end - start), rays.times)
         ranges = np.where((image.ranges > 0) & (image.ranges < MAX_RANGE), image.ranges, 0)
         intensities = np.clip(np.nan_to_num(image.intensities), 0, 1) * (ranges > 0)
-        return Sweep(*single_precision((rays, ranges, intensities)), np.ones(ranges.shape, bool))
+        return Sweep(*single_precision((rays, ranges, intensities, np.ones(ranges.shape, bool))))

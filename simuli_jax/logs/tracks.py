@@ -46,7 +46,7 @@ def tracks_of(boxes: Sequence[Box], drive: Drive, are_swept: bool) -> tuple[Trac
 def _swept_at(
     drive: Drive, times: Float[np.ndarray, " boxes"], probes: Float[np.ndarray, "probes boxes 3"]
 ) -> Float[np.ndarray, " boxes"]:
-    """When the nearest sweep passes each box. That needs no returns, so held-out frames may tell."""
+    """When the nearest sweep passes each box. It needs no returns, so held-out frames can tell."""
     name, lidar = next(iter(drive.lidars.items()))
     middles = np.array([frame.time for frame in drive.select([name])])
     nearest = middles[np.abs(middles - times[:, None]).argmin(1)]

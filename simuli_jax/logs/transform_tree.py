@@ -60,8 +60,8 @@ class TransformTree:
         )
         if not found:
             raise SimuliError(
-                f"{self._source}: has no poses for the frame {sensor!r}: it needs tf or Odometry that "
-                "links it to a world frame"
+                f"{self._source}: has no poses for the frame {sensor!r}: it needs tf or Odometry "
+                "that links it to a world frame"
             )
         return found[0]
 
@@ -86,7 +86,7 @@ class TransformTree:
             for frame in (frame for frame in chain if frame not in other):
                 if self._moves(frame):
                     raise SimuliError(
-                        f"{self._source}: the frame {frame!r} moves on the vehicle, which is not modelled"
+                        f"{self._source}: the frame {frame!r} must be fixed to the vehicle"
                     )
                 pose = self._link(frame).world_from_local[0] @ pose
             return pose

@@ -198,7 +198,7 @@ def _range_image(cells: np.ndarray, pixel_poses: np.ndarray | None) -> RangeImag
 
 def _filled_poses(cells: Float[np.ndarray, "rows columns 6"]) -> Pose | None:
     """A cell without a return may be all zeros; it takes its column's pose, or the nearest."""
-    known = cells.any(-1)
+    known = np.asarray(cells.any(-1))
     columns = np.flatnonzero(known.any(0))
     if not columns.size:
         return None

@@ -87,8 +87,8 @@ class Bag:
         if isinstance(reading, CameraFrame):
             camera = self._simulator.rig.sensors[frame.sensor]
             assert isinstance(camera, Camera)
-            layout = (*camera.shape, "rgb8", 0, 3 * camera.shape[1])
-            image = _message("sensor_msgs/Image", header, *layout, reading.pixels.ravel())
+            picture = (*camera.shape, "rgb8", 0, 3 * camera.shape[1])
+            image = _message("sensor_msgs/Image", header, *picture, reading.pixels.ravel())
             self._write(f"/{name}/camera_info", frame.time, _camera_info(header, camera))
             self._write(f"/{name}/image_raw", frame.time, image)
             return

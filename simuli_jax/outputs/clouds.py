@@ -21,6 +21,7 @@ _CLASSES = {
     "vehicle": 252,
 }
 _OTHER_VEHICLE = 259
+_FIELDS = ("x", "y", "z", "intensity", "time", "ring", "actor")
 
 
 def _rows(frame: LidarFrame, points: np.ndarray, times: np.ndarray, precision: str) -> np.ndarray:
@@ -28,11 +29,14 @@ def _rows(frame: LidarFrame, points: np.ndarray, times: np.ndarray, precision: s
     x, y, z = points[hit].T.astype(precision)
     rest = frame.intensities[hit].astype("f4"), times[hit].astype(precision)
     numbers = frame.rings[hit].astype("u2"), frame.actor_ids[hit].astype("u2")
-    return np.rec.fromarrays([x, y, z, *rest, *numbers], names="x,y,z,intensity,time,ring,actor")
+    columns = dict(zip(_FIELDS, (x, y, z, *rest, *numbers), strict=True))
+    return np.rec.fromarrays(
+        [*columns.values()], np.dtype([(n, c.dtype) for n, c in columns.items()])
+    )
 
 
 def driver_rows(frame: LidarFrame) -> np.ndarray:
-    """The returns in the sensor's frame, with times from the frame's own, as Velodyne's driver has."""
+    """In the sensor's frame, with times from the frame's own, as Velodyne's driver has them."""
     return _rows(frame, frame.points, frame.times, "f4")
 
 

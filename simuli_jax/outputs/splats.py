@@ -34,7 +34,7 @@ def _turned_harmonics(world_from_body: Pose, count: int) -> Float[np.ndarray, "c
 def in_world(scene: Scene, time: float) -> Gaussians:
     """The camera Gaussians of every body that is there at this time, as one still background."""
     gaussians, bodies = jax.device_get((scene.camera_gaussians, scene.bodies))
-    poses, parts = bodies.world_from_bodies(np.float32([time]))[:, 0], []
+    poses, parts = bodies.world_from_bodies(np.array([time], np.float32))[:, 0], []
     for body in np.flatnonzero(bodies.present(time)):
         rows, pose = gaussians.of_body(body), poses[body]
         parts.append(
@@ -73,7 +73,7 @@ def load_splats(path: str | Path) -> Gaussians:
         ply = PlyData.read(path)
         if "chunk" in ply:
             raise SimuliError(
-                f"{path}: is in PlayCanvas's compressed PLY format; save it from SuperSplat as plain PLY"
+                f"{path}: is in PlayCanvas's compressed PLY format; save it as plain PLY"
             )
         rows = ply["vertex"].data
 

@@ -32,7 +32,7 @@ def _grid(rng: np.random.Generator) -> Case:
 
 def _ssim(rng: np.random.Generator) -> Case:
     image, noise = rng.random((2, 29, 43, 3), np.float32)
-    target, windows = (image + noise) / 2, rng.random((19, 33)) < 0.7
+    target, windows = (image + noise) / 2, jnp.asarray(rng.random((19, 33)) < 0.7)
     return (
         lambda image: operations.mean_ssim(image, target, windows),
         lambda image: jnp.mean(reference.ssim_map(image, target), where=windows[..., None]),

@@ -1,4 +1,6 @@
-"""Each kernel's twin in plain JAX. These define the right answer; only checks and tests use them."""
+"""Each kernel's twin in plain JAX. These define the right answer, for checks and tests."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +28,8 @@ def composite(
 ) -> Sums:
     """Meets every ray with every Gaussian, nearest centre first.
 
-    `met` leaves out pairs. `leeway` moves every cut-off by that share, which shows the rays that sit on one.
+    `met` leaves out pairs. `leeway` moves every cut-off by that share, which shows the rays that
+    sit on one.
     """
     g, rays = gaussians, scan.rays
     drawn = (g.bodies >= 0) & (g.bodies < len(view.positions))
@@ -84,7 +87,7 @@ def sample_sky(
     motion: Float[Array, "12"],
     wanted: Float[Array, " rays"],
 ) -> Float[Array, "rays 3"]:
-    """The texture is stereographic about the zenith, and ends at 1.25 times the horizon's radius."""
+    """The texture is stereographic about the zenith, out to 1.25 times the horizon's radius."""
     turned = rotations.turn(directions, motion[9:] * times[:, None])
     x, y, z = jnp.matmul(motion[:9].reshape(3, 3), turned.T, precision="highest")
     half = (len(texture) - 1) / 2
@@ -114,8 +117,9 @@ def ssim_map(
     taps = jax.nn.softmax(-(jnp.arange(-5.0, 6.0) ** 2) / (2 * 1.5**2))
 
     def mean(values: Array) -> Array:
-        down = sum(tap * values[k : len(values) - 10 + k] for k, tap in enumerate(taps))
-        return sum(tap * down[:, k : values.shape[1] - 10 + k] for k, tap in enumerate(taps))
+        down: Any = sum(tap * values[k : len(values) - 10 + k] for k, tap in enumerate(taps))
+        across: Any = sum(tap * down[:, k : values.shape[1] - 10 + k] for k, tap in enumerate(taps))
+        return across
 
     x, y = mean(image), mean(target)
     spread = mean(image**2 + target**2) - x**2 - y**2

@@ -1,4 +1,4 @@
-"""Seeded scenes that are hard on a renderer, and the comparison of a back end with the reference."""
+"""Seeded scenes that are hard on a renderer, and a back end against the reference on them."""
 
 import dataclasses
 import functools
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from simuli_jax.geometry.arrays import normalised, single_precision
+from simuli_jax.geometry.arrays import AnyArray, normalised, single_precision
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.rendering import reference
 from simuli_jax.rendering.composite import composite
@@ -43,7 +43,7 @@ class Trial(NamedTuple):
     gaussians: Gaussians
     view: View
     scan: Scan
-    tags: Float[Array, " rows"]
+    tags: Float[AnyArray, " rows"]
 
 
 def random_trial(seed: int, scan: Scan, recipe: Recipe, aim: Rays | None = None) -> Trial:

@@ -1,4 +1,4 @@
-"""Orbax checkpoints. They hold plain trees of host arrays, so any number of devices can read one."""
+"""Orbax checkpoints. They hold plain host arrays, so any number of devices can read one."""
 
 import dataclasses
 from collections.abc import Mapping

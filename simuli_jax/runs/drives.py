@@ -87,7 +87,7 @@ def is_same(a: Drive, b: Drive) -> bool:
     """Whether two readings are of one recording. Fitted poses may differ a little by machine."""
 
     def outline(drive: Drive) -> Any:
-        shapes = {name: s.shape for name, s in {**drive.cameras, **drive.lidars}.items()}
+        shapes = [(n, s.shape) for kind in (drive.cameras, drive.lidars) for n, s in kind.items()]
         return shapes, [(f.sensor, f.name, f.held_out) for f in drive.frames]
 
     def places(drive: Drive) -> list[np.ndarray]:

@@ -60,7 +60,7 @@ class Bodies(struct.PyTreeNode):
         return Pose(normalised(rows[..., :4]), rows[..., 4:]) @ Pose.from_offset(offsets * is_actor)
 
     def motions(self, time: Float[AnyArray, ""]) -> Motion:
-        poses = self.world_from_bodies(time + np.float32([-0.5, 0, 0.5]) * _RATE_SECONDS)
+        poses = self.world_from_bodies(time + np.array([-0.5, 0, 0.5], np.float32) * _RATE_SECONDS)
         return Motion.between(poses[:, 0], poses[:, 1], poses[:, 2], _RATE_SECONDS)
 
     def present(self, time: Float[AnyArray, ""]) -> Bool[AnyArray, " bodies"]:

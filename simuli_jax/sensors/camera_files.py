@@ -50,7 +50,7 @@ def load_camera(path: str | Path, name: str | None = None) -> Camera:
         for key, read in _READERS.items():
             if key in fields:
                 return read(fields)
-    fields.fail("is not a camera calibration in a known format")
+    raise SimuliError(f"{path}: is not a camera calibration in a known format")
 
 
 def chained_cameras(fields: Fields) -> list[str]:
@@ -116,9 +116,7 @@ def _kalibr(f: Fields) -> Camera:
     elif model == "ds" and not terms.any():
         lens = lenses.DoubleSphere(fx, fy, cx, cy, *shape)
     elif model != "pinhole":
-        f.fail(
-            f"is {model} with {f.text('distortion_model', 'none')} distortion, which is not modelled"
-        )
+        f.fail(f"is {model} with {f.text('distortion_model', 'none')} distortion: not modelled")
     width, height = _size(f)
     return Camera(lens, width, height, f.number("line_delay", 0) * height)
 

@@ -1,4 +1,4 @@
-"""LiDARs from their vendors' files, with the top beam first. A term that we do not model is refused."""
+"""LiDARs from their vendors' files, top beam first. A term that we do not model is refused."""
 
 import re
 from pathlib import Path
@@ -56,7 +56,7 @@ def load_lidar(
             if columns:
                 f.fail("lists its columns, so they cannot be set")
             return _ncore(f, period)
-    f.fail("is not a LiDAR calibration in a known format")
+    raise SimuliError(f"{path}: is not a LiDAR calibration in a known format")
 
 
 def is_lidar(fields: Fields) -> bool:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -78,15 +79,16 @@ def pose_of(f: Fields, is_camera: bool = False) -> Pose:
 
 
 def _lens_of(f: Fields) -> lenses.Lens:
-    model, values = f.choice("model", lenses.MODELS), {}
+    model = f.choice("model", lenses.MODELS)
+    values: dict[str, Any] = {}
     fields = dataclasses.fields(model)
     f.allow("model", *(field.name for field in fields))
     for field in fields:
         if field.name in f or field.default is dataclasses.MISSING:
-            read = {float: f.number, bool: lambda key: f.flag(key, False)}.get(
-                field.type, f.numbers
-            )  # type: ignore[call-overload]
-            values[field.name] = read(field.name)
+            if field.type is bool:
+                values[field.name] = f.flag(field.name, False)
+            else:
+                values[field.name] = (f.number if field.type is float else f.numbers)(field.name)
     return model(**values)
 
 

@@ -82,7 +82,7 @@ def tile_spherical(rays: Rays, spin: float = 0.0, tiles: LidarTiles | None = Non
 def equalised(
     values: Float[np.ndarray, " rays"], low: float, high: float, bins: int, parts: int
 ) -> Int[np.ndarray, " bins"]:
-    """Each bin's part: a part ends where the cumulative histogram passes a whole number of parts."""
+    """Each bin's part: one ends where the cumulative histogram passes a whole number of parts."""
     histogram = np.bincount(_cells(values, low, high, bins), minlength=bins)
     middles = np.cumsum(histogram) - histogram / 2
     return np.minimum((middles * parts / len(values)).astype(int), parts - 1)

@@ -44,7 +44,7 @@ def move(
     *,
     own_axes: bool = False,
 ) -> Simulator:
-    """Shifts its whole path, along the world's axes or its own (forward, left, up), and turns it."""
+    """Shifts its path along the world's axes or its own (forward, left, up), and turns it."""
     bodies, body = _find(simulator, actor)
     poses, shift = bodies.world_from_bodies(bodies.knot_times)[body], _offset(offset)
     poses = (poses @ shift if own_axes else shift @ poses) @ _offset((0, 0, 0), yaw)

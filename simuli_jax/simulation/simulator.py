@@ -124,11 +124,13 @@ class Simulator:
         sensor, fitting = lidar or self.rig.sensors[name], self._fittings[name]
         shot = Shot(scan or fitting.scan, _single(motion), _single(time), fitting.recorded)
         if isinstance(sensor, Camera):
-            return CameraFrame(*_camera(self.scene, shot), sensor.rays, motion)
+            colours, ranges, ids = _camera(self.scene, shot)
+            return CameraFrame(colours, ranges, ids, sensor.rays, motion)
         response = None
         if fitting.recorded is not None:
             response = self.scene.responses[list(self.drive.lidars).index(name)]
-        return LidarFrame(*_lidar(self.scene, shot, response), sensor.rays, motion)
+        ranges, intensities, ids = _lidar(self.scene, shot, response)
+        return LidarFrame(ranges, intensities, ids, sensor.rays, motion)
 
     def _warn_if_far(self, position: Float[AnyArray, "3"]) -> None:
         if isinstance(position, jax.core.Tracer):

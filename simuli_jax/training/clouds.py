@@ -95,7 +95,7 @@ def _finest_rows(cloud: Cloud, sizes: Float[np.ndarray, " n"]) -> Int[np.ndarray
 
 
 def thinned(cloud: Cloud, limit: int) -> Cloud:
-    """Merges points in voxels that grow with their footprints, until no more than `limit` remain."""
+    """Merges points in voxels that grow with their footprints, until at most `limit` remain."""
     footprints = 0.7
     while len(cloud) > limit:
         sizes = 2 ** (np.round(2 * np.log2(footprints * cloud.footprints)) / 2)

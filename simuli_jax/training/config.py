@@ -1,4 +1,4 @@
-"""The settings of a run. Each field is also a flag of `train`; defaults are the paper's, or say so."""
+"""The settings of a run, each also a flag of `train`. The paper's are at its values."""
 
 import dataclasses
 import math

@@ -25,6 +25,7 @@ _CONFER_EVERY = 10
 
 
 def finish(run: Run, data: TrainingData, config: Config, checkpoint_seconds: float) -> None:
+    curves: Curves
     saved = checkpoints.latest_step(run.checkpoints)
     if saved is None:
         state, curves = upkeep.initial_state(data, config), []

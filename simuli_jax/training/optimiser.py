@@ -82,7 +82,8 @@ def update_rows(
     for name, columns in column_rates.items():
         row_rates = seen * (jnp.maximum(rows.ranges, _MIN_RANGE) if name == "means" else 1.0)
         tables = [getattr(r, name) for r in (gradients, *records)]
-        updated = adam_rows(*tables, row_rates.astype(jnp.float32), columns.astype(jnp.float32))
+        tables += [row_rates.astype(jnp.float32), columns.astype(jnp.float32)]
+        updated = adam_rows(*tables)
         records = [
             record.replace(**{name: table}) for record, table in zip(records, updated, strict=True)
         ]

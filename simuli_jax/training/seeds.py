@@ -213,7 +213,9 @@ def _best_guesses(
     points = pose.position + arms * ranges[textured, None, None] * _GUESSES[:, None, None, None]
     costs = np.broadcast_to(contrast[textured], points.shape[:2])
     for wait in (-_STEREO_SECONDS, _STEREO_SECONDS):
-        other = min(others, key=lambda f, w=wait: (f is frame, abs(f.time - frame.time - w)))
+        other = others[
+            np.argmin([abs(f.time - frame.time - wait) + 1e3 * (f is frame) for f in others])
+        ]
         there, inside = _project(camera, other, points)
         places, seen = there[inside].T[::-1], np.full(inside.shape, np.nan, np.float32)
         seen[inside] = ndimage.map_coordinates(_grey(data.image(other)), places, order=1)

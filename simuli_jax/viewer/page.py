@@ -1,7 +1,8 @@
-"""The viewer's controls and drawing, on viser. Names from logs go only where text is shown as text."""
+"""The viewer's controls and drawing, on viser. Names go only where text is shown as text."""
 
 import time
 import warnings
+from typing import Any
 
 import numpy as np
 import viser
@@ -20,8 +21,8 @@ class Page:
     """Controls only hold values; one loop reads them and draws, so nothing needs a lock."""
 
     def __init__(self, server: viser.ViserServer, session: Session) -> None:
-        self._server, self._session = server, session
-        gui, simulator = server.gui, session.recorded
+        self._server, self._session, simulator = server, session, session.recorded
+        gui: Any = server.gui  # its handles' setters are hidden from mypy
         gui.configure_theme(show_logo=False, show_share_button=False, control_width="large")
         server.scene.set_up_direction("+z")
         first, last = simulator.span

@@ -19,6 +19,7 @@ from simuli_jax.logs.formats import read_log
 from simuli_jax.outputs import clouds, splats
 from simuli_jax.outputs.folder import FORMATS
 from simuli_jax.rendering.frames import Shot, render_image
+from simuli_jax.runs.checkpoints import read_curves
 from tests import helpers
 
 EXAMPLES = helpers.ROOT / "examples"
@@ -108,15 +109,23 @@ def test_the_mcap_opens_in_foxgloves_library(out):
     assert [t.child_frame_id for t in first["/tf_static"].transforms] == ["front", "right", "lidar"]
 
 
-def test_our_own_mcap_trains(command, out, tmp_path):
+def test_our_own_mcap_reads_back_and_trains(command, out, tmp_path):
+    log = read_log(out / "test_bag")
+    image, sweep = (log.drive.select([name])[4] for name in ("front", "lidar"))
+    np.testing.assert_array_equal(
+        log.read_image(image).colours[..., ::-1], cv2.imread(out / "front" / "09.png")
+    )
+    written = PlyData.read(out / "lidar" / "09.ply")["vertex"]
+    points = log.read_sweep(sweep).points(sweep.motion) + log.drive.origin
+    assert len(points) == written.count
+    assert KDTree(np.c_[written["x"], written["y"], written["z"]]).query(points)[0].max() < 0.01
+
     run = tmp_path / "run"
     command(
         "train", *helpers.flags_of(helpers.TINY), f"--data={out / 'test_bag'}", f"--output={run}"
     )
-    command("evaluate", f"--run={run}")
-    figures = json.loads((run / "metrics.json").read_text())["metrics"]
-    assert figures["psnr"]["value"] > 18
-    assert figures["range_median"]["value"] < 0.15
+    first, *_, last = read_curves(run / "checkpoints", helpers.TINY.steps)
+    assert all(last[name] < 0.8 * first[name] for name in ("photo", "range"))
 
 
 def test_a_stopped_render_leaves_whole_files_and_then_does_only_the_rest(

@@ -125,7 +125,12 @@ def test_a_livox_table_is_a_list_of_rays(tmp_path):
     np.testing.assert_allclose(lidar.rays.times, [[-0.05, 0, 0.05]])
 
 
-ROS = "image_width: 9\nimage_height: 9\ncamera_matrix: {data: [9, %s, 4, 0, 9, 4, 0, 0, 1]}\ndistortion_coefficients: {data: %s}\n"
+ROS = """
+image_width: 9
+image_height: 9
+camera_matrix: {data: [9, %s, 4, 0, 9, 4, 0, 0, 1]}
+distortion_coefficients: {data: %s}
+"""
 KALIBR = "cam0: {camera_model: eucm, intrinsics: [0.6, 1, 9, 9, 4, 4], resolution: [9, 9]}"
 
 
@@ -166,8 +171,8 @@ def test_named_lidars_have_the_top_beam_first(name):
 
 def test_a_rigs_angles_turn_a_camera_from_facing_ahead(tmp_path):
     (path := tmp_path / "rig.yaml").write_text(
-        "cameras: {010: {lens: {model: pinhole, fx: 1e2, fy: 100, cx: 4, cy: 4}, width: 9, height: 9,"
-        " mount: {position: [1, 2, 3], yaw_degrees: 90, pitch_degrees: 30}}}"
+        "cameras: {010: {lens: {model: pinhole, fx: 1e2, fy: 100, cx: 4, cy: 4}, "
+        " width: 9, height: 9, mount: {position: [1, 2, 3], yaw_degrees: 90, pitch_degrees: 30}}}"
     )
     np.testing.assert_allclose(
         sj.load_rig(path).mounts["010"].apply(np.array([0, 0, 2.0])), [1, 2 + 3**0.5, 2]

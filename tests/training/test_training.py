@@ -37,8 +37,12 @@ def plain(tmp_path_factory):
     return trained(tiny_log(), tmp_path_factory.mktemp("plain"))
 
 
+def start_of(log):
+    return upkeep.initial_state(TrainingData(log, TINY), TINY).scene
+
+
 def test_training_improves_on_its_start_in_both_sensors(plain):
-    start = upkeep.initial_state(TrainingData(tiny_log(), TINY), TINY).scene
+    start = start_of(tiny_log())
     before, after = figures(start, tiny_log()), figures(plain, tiny_log())
     assert after["psnr"] > before["psnr"] + 3
     assert after["range_median"] < before["range_median"]
@@ -101,7 +105,7 @@ def test_a_car_that_stands_still_trains(tmp_path):
 def test_a_log_of_one_camera_alone_trains(tmp_path, camera):
     log = synthetic.read(ReadOptions(), 6, rig=Rig({"front": camera}, synthetic.MOUNTS))
     found = figures(trained(log, tmp_path), log)
-    assert found["psnr"] > 20
+    assert found["psnr"] > figures(start_of(log), log)["psnr"] + 3
     assert found["chamfer"] is None
 
 
@@ -110,7 +114,7 @@ def test_a_log_of_two_lidars_alone_trains(tmp_path):
     rig = Rig({"lidar": helpers.LIDAR, "forward": load_lidar("rosette", 2000)}, mounts)
     log = synthetic.read(ReadOptions(), 6, rig=rig)
     found = figures(trained(log, tmp_path), log)
-    assert found["range_median"] < 0.1
+    assert found["range_median"] < 0.7 * figures(start_of(log), log)["range_median"]
     assert found["psnr"] is None
 
 

@@ -88,8 +88,7 @@ SIMULI_FN Projection<F> project(const Frame& frame, const Placed<F>& g) {
   const ChartPatch<F> start(chart, centre.position - eye, F(middle_u));
   const F time = clamp(chart.time_at_zero + delay(start.at), chart.time_low, chart.time_high);
   const Vec3<F> back = spin * -time, seen = turn(centre.position + centre.velocity * time, back);
-  const ChartPatch<F> patch(chart, seen - eye,
-                            start.at.u);
+  const ChartPatch<F> patch(chart, seen - eye, start.at.u);
   const ChartPoint<F> rate = patch.rate(turn(centre.velocity, back) - cross(spin, seen));
 
   // Each sigma point then slides along `rate` until the shutter catches it.

@@ -23,7 +23,8 @@ SIMULI_FN Path<F> path_of(const Frame& frame, const Centre<F>& centre, F radius)
   const F angle = length(spin) * latest;
   const F stray = angle * (radius + length(centre.velocity) * latest) +
                   (0.5f * angle * angle + 1e-5f) * centre.distance + chart.origin_radius;
-  const F farthest = centre.distance + length(splat3<F>(chart.centre)) + radius + stray + length(centre.velocity) * latest;
+  const F farthest = centre.distance + length(splat3<F>(chart.centre)) + radius + stray +
+                     length(centre.velocity) * latest;
   return {centre.position - splat3<F>(chart.centre), centre.velocity - cross(spin, centre.position),
           stray + farthest * frame.settings->aim_slack};
 }

@@ -103,13 +103,18 @@ struct Halves {
 
 template <>
 SIMULI_FN Quaternion<Floats> gather4<Floats, Ints>(const float* p, Ints row) {
-  if (!is_run(row)) return {gather(p, row * 4), {gather(p + 1, row * 4), gather(p + 2, row * 4), gather(p + 3, row * 4)}};
-  const auto load = [&](int i) { return Lanes<Floats>::load(p + 4 * int64_t{first(row)} + i * kWidth); };
+  if (!is_run(row))
+    return {gather(p, row * 4),
+            {gather(p + 1, row * 4), gather(p + 2, row * 4), gather(p + 3, row * 4)}};
+  const auto load = [&](int i) {
+    return Lanes<Floats>::load(p + 4 * int64_t{first(row)} + i * kWidth);
+  };
   const Floats a = load(0), b = load(1), c = load(2), d = load(3);
   const Floats wy = shuffle<Halves<0>>(a, b), more_wy = shuffle<Halves<0>>(c, d);
   const Floats xz = shuffle<Halves<1>>(a, b), more_xz = shuffle<Halves<1>>(c, d);
   return {shuffle<Halves<0>>(wy, more_wy),
-          {shuffle<Halves<0>>(xz, more_xz), shuffle<Halves<1>>(wy, more_wy), shuffle<Halves<1>>(xz, more_xz)}};
+          {shuffle<Halves<0>>(xz, more_xz), shuffle<Halves<1>>(wy, more_wy),
+           shuffle<Halves<1>>(xz, more_xz)}};
 }
 
 template <>

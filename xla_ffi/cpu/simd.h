@@ -174,7 +174,9 @@ constexpr uint32_t kAllLanes = (1u << kWidth) - 1;
 
 SIMULI_FN bool any(Mask m) { return bits(m) != 0; }
 SIMULI_FN bool all_equal(Ints i) { return bits(equal(i, first(i))) == kAllLanes; }
-SIMULI_FN bool is_run(Ints i) { return bits(equal(i, Lanes<Floats>::iota() + first(i))) == kAllLanes; }
+SIMULI_FN bool is_run(Ints i) {
+  return bits(equal(i, Lanes<Floats>::iota() + first(i))) == kAllLanes;
+}
 SIMULI_FN Ints gather(const int32_t* p, Ints i) {
   return RawInts(gather(reinterpret_cast<const float*>(p), i).raw);
 }

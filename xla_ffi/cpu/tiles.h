@@ -111,7 +111,8 @@ __attribute__((flatten)) void walk_tile(const Frame& frame, int32_t tile, Worksp
     for (int32_t i = 0; i < count * kPacketRays; i += kPacketRays / 4) {
       const int64_t ray = uint32_t(frame.tiling.slots[int64_t{first} * kPacketRays + i]);
       if (ray >= frame.ray_count) continue;
-      __builtin_prefetch(frame.rays.directions + 3 * ray), __builtin_prefetch(frame.rays.times + ray);
+      __builtin_prefetch(frame.rays.directions + 3 * ray),
+          __builtin_prefetch(frame.rays.times + ray);
       pass.prefetch(ray);
     }
     for (int32_t i = 0; i < count * kVectorsPerPacket; ++i) {
@@ -155,7 +156,8 @@ __attribute__((flatten)) void walk_tile(const Frame& frame, int32_t tile, Worksp
       }
       evaluated += visit_count * kPacketRays;
 
-      counted += pass.blend_hits({visits, queue, hits, visit_count * kVectorsPerPacket}, states, workspace, desk);
+      counted += pass.blend_hits({visits, queue, hits, visit_count * kVectorsPerPacket}, states,
+                                 workspace, desk);
       for_each_bit(met, [&](int packet) {
         uint32_t lit = 0;
         for (int v = packet * kVectorsPerPacket; v < (packet + 1) * kVectorsPerPacket; ++v) {
@@ -205,7 +207,8 @@ struct ForwardPass {
       const auto& [a, within] = round.encounters[i];
       State& state = states[round.vector(i)];
       const Splat<Floats> splat = broadcast(*round.visit(i).splat);
-      const Hit<Floats> hit = hit_of(splat, {a.range, a.distance_squared}, within, state.rays.transmittance);
+      const Hit<Floats> hit =
+          hit_of(splat, {a.range, a.distance_squared}, within, state.rays.transmittance);
       blend(splat, hit, pick, state.rays.transmittance, state.sums);
       counted += __builtin_popcount(bits(hit.counts));
     });
