@@ -156,12 +156,15 @@ struct Operations {
     AddPenalties op;
     op.seen = b.in("seen", {&rows});
     op.d_means = b.in_place("gradients of means", {rows, 3});
+    op.d_rotations = b.in_place("gradients of rotations", {rows, 4});
     op.d_log_scales = b.in_place("gradients of log_scales", {rows, 3});
     op.d_opacity_logits = b.in_place("gradients of opacity_logits", {rows});
     op.means = b.in("means", {rows, 3});
+    op.rotations = b.in("rotations", {rows, 4});
     op.log_scales = b.in("log_scales", {rows, 3});
     op.opacity_logits = b.in("opacity_logits", {rows});
     op.anchors = b.in("anchors", {rows, 3});
+    op.normals = b.in("normals", {rows, 3});
     op.weights = b.in_record<PenaltyWeights>("weights");
     device.add_penalties(op, rows);
   }

@@ -57,8 +57,9 @@ def _penalties(rng: np.random.Generator) -> Case:
     shapes: list[tuple[int, ...]] = [(203, 3), (203, 4), (203, 3), (203,), (203, 1, 3)]
     gradients, rows = (Gaussians(*(rng.normal(size=s) for s in shapes), None) for _ in "12")  # type: ignore[call-arg]
     anchors = np.where(rng.random((203, 1)) < 0.3, np.nan, rng.normal(size=(203, 3)))
+    normals = normalised(rng.normal(size=(203, 3))) * (rng.random((203, 1)) < 0.7)
     seen = 1.0 * (rng.random(203) < 0.6)
-    return _values_only("add_penalties", gradients, rows, anchors, seen, rng.random(4))
+    return _values_only("add_penalties", gradients, rows, anchors, normals, seen, rng.random(5))
 
 
 OPERATIONS = {"sky": _sky, "grid": _grid, "ssim": _ssim, "adam": _adam, "penalties": _penalties}

@@ -118,13 +118,14 @@ def add_penalties(
     gradients: Gaussians,
     gaussians: Gaussians,
     anchors: Float[Array, "rows 3"],
+    normals: Float[Array, "rows 3"],
     seen: Bool[Array, " rows"],
-    weights: Float[Array, "4"],
+    weights: Float[Array, "5"],
 ) -> Gaussians:
     """The gradients with those of the penalties added, in place under jit."""
-    names = ("means", "log_scales", "opacity_logits")
+    names = ("means", "rotations", "log_scales", "opacity_logits")
     arrays = [getattr(record, name) for record in (gradients, gaussians) for name in names]
-    arguments = (seen.astype(jnp.float32), arrays, anchors, weights)
-    shapes = [array.shape for array in arrays[:3]]
-    sums = backend.call("add_penalties", shapes, arguments, aliases={1: 0, 2: 1, 3: 2})
+    arguments = (seen.astype(jnp.float32), arrays, anchors, normals, weights)
+    shapes = [array.shape for array in arrays[:4]]
+    sums = backend.call("add_penalties", shapes, arguments, aliases={i + 1: i for i in range(4)})
     return gradients.replace(**dict(zip(names, sums, strict=True)))

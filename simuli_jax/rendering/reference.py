@@ -148,17 +148,26 @@ def add_penalties(
     gradients: Gaussians,
     gaussians: Gaussians,
     anchors: Float[Array, "rows 3"],
+    normals: Float[Array, "rows 3"],
     seen: Bool[Array, " rows"],
-    weights: Float[Array, "4"],
+    weights: Float[Array, "5"],
 ) -> Gaussians:
-    """The weights are those of scale, opacity, entropy and anchoring. NaN stands for no anchor."""
+    """The weights are of scale, opacity, entropy, anchor and surface. NaN stands for no anchor."""
+
+    def length(vectors: Array) -> Array:
+        return jnp.sqrt(jnp.sum(vectors**2, axis=-1) + 1e-8)
 
     def penalty(g: Gaussians) -> Float[Array, ""]:
         opacities = jax.nn.sigmoid(g.opacity_logits)
         entropies = jax.nn.softplus(g.opacity_logits) - g.opacity_logits * opacities
-        distances = jnp.sqrt(jnp.sum((g.means - jnp.nan_to_num(anchors)) ** 2, axis=-1) + 1e-8)
-        distances *= jnp.isfinite(anchors).all(-1)
-        terms = jnp.stack([jnp.exp(g.log_scales).mean(-1), opacities, entropies, distances], -1)
+        away, held = g.means - jnp.nan_to_num(anchors), jnp.isfinite(anchors).all(-1)
+        along = rotations.rotate(rotations.conjugate(normalised(g.rotations)), normals)
+        heights = jnp.sum(away * normals, axis=-1, keepdims=True)
+        off_surface = length(heights) + length(jnp.exp(g.log_scales) * along)
+        sizes = jnp.exp(g.log_scales).mean(-1)
+        terms = jnp.stack(
+            [sizes, opacities, entropies, held * length(away), held * off_surface], -1
+        )
         return jnp.sum(seen[:, None] * terms * weights)
 
     return jax.tree.map(jnp.add, gradients, jax.grad(penalty)(gaussians.replace(bodies=None)))

@@ -3,15 +3,19 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy.spatial import KDTree
 
+from simuli_jax.geometry import rotations
+from simuli_jax.geometry.arrays import normalised
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.training.clouds import apart
 from simuli_jax.training.state import Anchors
 
 # Farther than this from any LiDAR Gaussian is beyond the LiDAR's reach: upper floors, the skyline.
 REACH = 1.0
+# A disc is this many times thinner than wide, and holds what is within this many metres of it.
+_FLATNESS, _MAX_HEIGHT = 4.0, 0.3
 _QUERY_ROWS = 200_000
 
 
@@ -48,4 +52,19 @@ def nearest(
 
     unset = jnp.full(camera.capacity, REACH**2, jnp.float32), jnp.full(camera.capacity, -1, "int32")
     (_, rows), _ = jax.lax.scan(nearer, unset, neighbours.T)
-    return Anchors(neighbours, rows, jnp.where(rows[:, None] >= 0, lidar.means[rows], jnp.nan))
+    targets = jnp.where(rows[:, None] >= 0, lidar.means[rows], jnp.nan)
+    normals = _normals(lidar)[rows]
+    near = (
+        jnp.abs(jnp.sum((camera.means - targets) * normals, axis=-1, keepdims=True)) < _MAX_HEIGHT
+    )
+    return Anchors(neighbours, rows, targets, near * normals)
+
+
+def _normals(lidar: Gaussians) -> Float[Array, "rows 3"]:
+    """The thin axis of each that is a solid disc, and zero for the rest."""
+    low, high = lidar.log_scales.min(1), lidar.log_scales.max(1)
+    is_disc = (lidar.log_scales.sum(1) - 2 * low - high > jnp.log(_FLATNESS)) & (
+        lidar.opacity_logits > -1
+    )
+    thin = is_disc[:, None] * (lidar.log_scales == low[:, None])
+    return rotations.rotate(normalised(lidar.rotations), thin)

@@ -51,6 +51,9 @@ class Config:
     drift_weight: float = _setting(0.001, "Keeps the bilateral grids near the identity.")
     smoothness_weight: float = _setting(1.0, "Total variation of the grids and the sky.")
     close_range_weight: float = _setting(0.3, "Not the paper's: a loss on small range errors.")
+    surface_weight: float = _setting(
+        3.0, "Not the paper's: flattens camera Gaussians onto surfaces."
+    )
     refine_sensors: bool = _setting(True, "Not the paper's: learn poses, clocks and beam biases.")
     anchor_neighbours: int = _setting(50, "LiDAR Gaussians that a camera Gaussian remembers.", 1)
     anchor_every: int = _setting(1000, "Steps between searches for those neighbours.", 1)

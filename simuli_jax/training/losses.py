@@ -81,10 +81,15 @@ def penalised(
     config: Config,
 ) -> Gaussians:
     """Adds the penalties, each a mean over the live rows. Only the camera set has anchors."""
-    entropy, anchor = (0, config.anchor_weight) if anchors else (config.entropy_weight, 0)
-    weights = jnp.array([config.scale_weight, config.opacity_weight, entropy, anchor], jnp.float32)
-    targets = anchors.targets if anchors else gaussians.means
-    return add_penalties(gradients, gaussians, targets, seen, weights / (gaussians.live.sum() + 1))
+    own = (
+        (0, config.anchor_weight, config.surface_weight)
+        if anchors
+        else (config.entropy_weight, 0, 0)
+    )
+    weights = jnp.array([config.scale_weight, config.opacity_weight, *own], jnp.float32)
+    targets, normals = (anchors.targets, anchors.normals) if anchors else (gaussians.means,) * 2
+    weights /= gaussians.live.sum() + 1
+    return add_penalties(gradients, gaussians, targets, normals, seen, weights)
 
 
 def _variation(values: Array, axes: int) -> Float[Array, ""]:

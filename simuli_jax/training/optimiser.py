@@ -40,7 +40,7 @@ DENSE_RATES = {
     "camera_grids": 1e-3,
     "frame_grids": 3e-4,
     "actors": np.repeat([5e-4, 2e-3], 3),
-    "mounts": np.repeat([2e-5, 2e-4], 3),
+    "mounts": np.repeat([6e-5, 6e-4], 3),
     "wobbles": np.repeat([4e-5, 4e-4], 3),
     "delays": 5e-5,
     "stretches": 2e-3,

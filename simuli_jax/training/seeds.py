@@ -24,6 +24,7 @@ _GUESSES = np.array([1, 0.5, 0.7, 0.85, 1.2, 1.4, 2, 3, 6, 1e4])
 # By how much, in mean grey level, a guess must beat the first, and any must beat the sky.
 _STEREO_MARGIN = 0.004
 _STEREO_SECONDS = 0.4
+_HIDDEN = 1.3  # times the range of the nearest return around its pixel
 _SKY, _UNSURE = len(_GUESSES) - 1, -1
 
 
@@ -142,6 +143,9 @@ def _glimpse(
     range_image = np.full(camera.shape, np.inf)
     np.minimum.at(range_image, (y, x), ranges)
 
+    # The LiDAR sees round things that the camera does not, and those points would take their colour.
+    shown = ranges < _HIDDEN * ndimage.minimum_filter(range_image, 5)[y, x]
+    points, x, y = points[shown], x[shown], y[shown]
     gap_x, gap_y, gap_points, sky = _fill_gaps(data, frame, range_image)
     points, x, y = np.r_[points, gap_points], np.r_[x, gap_x], np.r_[y, gap_y]
     ranges = np.linalg.norm(points - pose.position, axis=-1)

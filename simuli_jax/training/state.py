@@ -33,11 +33,13 @@ class Anchors(struct.PyTreeNode):
     neighbours: Int[AnyArray, "rows neighbours"]  # LiDAR rows, or -1
     nearest: Int[AnyArray, " rows"]  # the nearest of those, or -1
     targets: Float[AnyArray, "rows 3"]  # where that one is, or NaN
+    normals: Float[AnyArray, "rows 3"]  # of the flat surface that both lie on, or zero
 
     @classmethod
     def none(cls, rows: int, neighbours: int) -> "Anchors":
         unset = np.full((rows, neighbours), -1, np.int32)
-        return cls(unset, unset[:, 0].copy(), np.full((rows, 3), np.nan, np.float32))
+        zeros = np.zeros((rows, 3), np.float32)
+        return cls(unset, unset[:, 0].copy(), zeros + np.nan, zeros)
 
     @property
     def held(self) -> Bool[AnyArray, " rows"]:

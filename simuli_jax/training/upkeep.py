@@ -68,7 +68,7 @@ def upkeep(state: TrainState, config: Config, data: TrainingData) -> TrainState:
     if step % config.anchor_every == 0:
         sets = (state.scene.camera_gaussians, state.scene.lidar_gaussians)
         state, stale = _reorder(state, *map(Gaussians.spatial_order, sets)), np.ones_like(stale)
-    if config.anchor_weight == 0 or not (data.images and data.sweeps):
+    if config.anchor_weight + config.surface_weight == 0 or not (data.images and data.sweeps):
         return state
     camera, lidar = state.scene.camera_gaussians, state.scene.lidar_gaussians
     neighbours = state.anchors.neighbours

@@ -183,9 +183,7 @@ SIMULI_FN RowGradient<F> place_backward(const Frame& frame, IntsOf<F> row,
     d_axes[i] = combine(spans, stretch[i]) * inverse_scale;
     torque += cross(g.own_axes[i], combine(g.body.rotation, d_axes[i]));
   }
-  // A unit quaternion turned by a small vector r changes by (0, r) q / 2.
-  torque = torque * (2.f * g.inverse_rotation_norm);
-  out.rotation = {-dot(torque, g.rotation.v), torque * g.rotation.w + cross(torque, g.rotation.v)};
+  out.rotation = torque_backward(g.rotation, g.inverse_rotation_norm, torque);
 
   const Triad<F> whiten = whiten_of(g);
   const Vec3<F> d_velocity = -combine(whiten, d.drift);

@@ -104,6 +104,14 @@ SIMULI_FN Triad<F> columns_of(const Quaternion<F>& q) {
           {2.f * (x * z + w * y), 2.f * (y * z - w * x), 1.f - 2.f * (x * x + y * y)}};
 }
 
+// The gradient of a stored quaternion, from that of a small turn. A unit quaternion turned by a
+// small vector r changes by (0, r) q / 2.
+template <class F>
+SIMULI_FN Quaternion<F> torque_backward(const Quaternion<F>& unit, F inverse_norm, Vec3<F> torque) {
+  torque = torque * (2.f * inverse_norm);
+  return {-dot(torque, unit.v), torque * unit.w + cross(torque, unit.v)};
+}
+
 // Turns v by a small rotation vector, in Cayley's form: a true rotation with no trigonometry.
 template <class F>
 SIMULI_FN Vec3<F> turn(const Vec3<F>& v, const Vec3<F>& rotation) {
