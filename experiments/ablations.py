@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import multiprocessing
 import os
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -16,8 +17,8 @@ from simuli_jax.training.config import Config
 from simuli_jax.training.trainer import train_on
 
 BASE = Config(
-    steps=400,
-    frames="8:16",
+    steps=300,
+    frames="8:14",
     max_pixels=33_000,
     max_gaussians=100_000,
     lidar_share=0.5,
@@ -97,8 +98,11 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=min(2, os.cpu_count() or 1))
     arguments = parser.parse_args()
     jobs = [(name, arguments.log, arguments.steps) for name in VARIANTS if arguments.only in name]
+    rows = []
     with multiprocessing.get_context("spawn").Pool(arguments.jobs, maxtasksperchild=1) as pool:
-        rows = pool.map(run, jobs, chunksize=1)
+        for row in pool.imap(run, jobs):
+            print("\nDone:", row, file=sys.stderr, flush=True)
+            rows.append(row)
     header = ["", "PSNR", "SSIM", "Range, m", "Drop", "Chamfer, m", "Paper: PSNR", "Paper: Chamfer"]
     print(common.table(header, rows))
 

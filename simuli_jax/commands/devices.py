@@ -12,6 +12,7 @@ from simuli_jax.rendering import backend
 
 # Set for each task by `srun` and by `mpirun`; a batch script that runs one process has neither.
 _TASK_COUNTS = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE")
+_LOOPBACK = ("127.", "localhost:")
 _CACHE_BYTES = 1 << 30
 
 
@@ -55,7 +56,8 @@ def _join_hosts(coordinator: str | None, processes: int | None, process: int | N
             processes,
             process,
             cluster_detection_method="deactivate",
-            coordinator_bind_address=coordinator,
+            # JAX listens on every interface, which a job on one machine has no need of.
+            coordinator_bind_address=coordinator if coordinator.startswith(_LOOPBACK) else None,
         )
     elif any(int(os.environ.get(name, "1")) > 1 for name in _TASK_COUNTS):
         jax.distributed.initialize()

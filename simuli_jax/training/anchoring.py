@@ -1,5 +1,7 @@
 """Ties each camera Gaussian to the nearest of the LiDAR Gaussians that it remembers."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,27 +18,35 @@ from simuli_jax.training.state import Anchors
 REACH = 1.0
 # A disc is this many times thinner than wide, and holds what is within this many metres of it.
 _FLATNESS, _MAX_HEIGHT = 4.0, 0.3
-_QUERY_ROWS = 200_000
+_QUERY_ROWS = 1 << 15
 
 
 def search(
     camera: Gaussians, lidar: Gaussians, anchors: Anchors, stale: Bool[np.ndarray, " rows"]
-) -> Int[np.ndarray, "rows neighbours"]:
+) -> Int[Array, "rows neighbours"]:
     """The neighbours, found anew for the stale rows, each among its own body's Gaussians."""
     means, bodies, lidar_means, lidar_bodies = jax.device_get(
         (camera.means, camera.bodies, lidar.means, lidar.bodies)
     )
     candidates = np.flatnonzero((lidar_bodies >= 0) & np.isfinite(lidar_means).all(-1))
     tree = KDTree(apart(lidar_means[candidates], lidar_bodies[candidates]), balanced_tree=False)
-    neighbours = np.array(anchors.neighbours)
-    neighbours[stale] = -1
     rows = np.flatnonzero(stale & (bodies >= 0) & np.isfinite(means).all(-1))
-    ranks = range(1, neighbours.shape[1] + 1)
-    for part in np.array_split(rows, 1 + len(rows) // _QUERY_ROWS):
-        points = apart(means[part], bodies[part])
-        _, found = tree.query(points, ranks, distance_upper_bound=REACH, workers=-1)
-        neighbours[part] = np.r_[candidates, -1][found]
+    neighbours, ranks = anchors.neighbours, range(1, anchors.neighbours.shape[1] + 1)
+    for start in range(0, len(rows), _QUERY_ROWS):
+        part = rows[start : start + _QUERY_ROWS]
+        _, found = tree.query(
+            apart(means[part], bodies[part]), ranks, distance_upper_bound=REACH, workers=-1
+        )
+        # Padded by repeating, so that every part has one shape.
+        again = np.arange(_QUERY_ROWS) % len(part)
+        neighbours = _put(neighbours, part[again], np.r_[candidates, -1].astype("i4")[found][again])
     return neighbours
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _put(table: Array, rows: Array, values: Array) -> Array:
+    """In place, as the whole table is too large to fetch from a GPU at every relocation."""
+    return table.at[rows].set(values)
 
 
 def nearest(

@@ -143,7 +143,7 @@ def _glimpse(
     range_image = np.full(camera.shape, np.inf)
     np.minimum.at(range_image, (y, x), ranges)
 
-    # The LiDAR sees round things that the camera does not, and those points would take their colour.
+    # The LiDAR sees behind things that the camera does not; those points would take their colour.
     shown = ranges < _HIDDEN * ndimage.minimum_filter(range_image, 5)[y, x]
     points, x, y = points[shown], x[shown], y[shown]
     gap_x, gap_y, gap_points, sky = _fill_gaps(data, frame, range_image)

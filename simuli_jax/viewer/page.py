@@ -42,7 +42,7 @@ class Page:
         self._actor = gui.add_dropdown("Actor", [_NO_ACTOR, *self._names])
         self._hiding = gui.add_checkbox("Hide", False)
         self._handle = server.scene.add_transform_controls(
-            "/actor", scale=3, disable_rotations=True, depth_test=False, visible=False
+            "/actor", scale=1.2, disable_rotations=True, depth_test=False, visible=False
         )
         gui.add_button("Save scenario").on_click(self._save)
         self._saved = gui.add_text("Saved as", "", disabled=True)
@@ -128,6 +128,8 @@ class Page:
             with client.atomic():
                 camera.position, camera.look_at = pose.position, pose.apply(np.array([0, 0, 8.0]))
                 camera.up_direction = (0.0, 0.0, 1.0)
+                if lens := simulator.drive.cameras.get(sensor):
+                    camera.fov = float(2 * np.arctan(lens.shape[0] * lens.pixel_angles[1] / 2))
         view = (
             *camera.wxyz,
             *camera.position,

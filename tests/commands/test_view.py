@@ -10,12 +10,14 @@ import time
 import numpy as np
 import PIL.Image
 import pytest
+import yaml
 from playwright.sync_api import expect, sync_playwright
 
 import simuli_jax as sj
 from tests import helpers
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+GREEN = np.array([120, 215, 155]) / 255
 NAME = "<img src=x onerror=alert(1)>{1+1}"
 
 
@@ -34,7 +36,9 @@ def settled(page, unlike=None):
 
 
 def redness(picture):
-    return np.mean((picture[..., 0] > 0.5) & (picture[..., 1:].max(-1) < 0.2))
+    return np.mean(
+        (picture[..., 0] > 0.5) & (picture[..., 0] < 0.85) & (picture[..., 1:].max(-1) < 0.2)
+    )
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="needs chromium")
@@ -63,17 +67,30 @@ def test_looking_editing_saving_and_following(street_run, tmp_path):
             first = settled(page)
             assert redness(first) > 0.01
             choose("Actor", NAME)
+            chosen = settled(page, first)
+            # Drag the handle's green arrow, which points to the left.
+            y, x = np.nonzero(np.abs(chosen - GREEN).max(-1) < 0.06)
+            grip = x.min() + 12, 60 + y[x.argmin()]
+            page.mouse.move(*map(float, grip))
+            page.mouse.down()
+            page.mouse.move(grip[0] + 150.0, float(grip[1]), steps=5)
+            page.mouse.up()
+            dragged = settled(page, chosen)
+            page.screenshot(path=tmp_path / "dragged.png")
             page.get_by_label("Hide").click()
-            expect(page.get_by_label("Hide")).to_be_checked()
-            hidden = settled(page, first)
+            settled(page, dragged)
+            choose("Actor", "(none)")
+            hidden = settled(page, dragged)
             assert redness(hidden) < 0.1 * redness(first)
             page.get_by_role("button", name="Save scenario").click()
-            expect(page.get_by_label("Saved as")).to_have_value(
+            expect(page.locator("input:disabled").last).to_have_value(
                 str(run / "scenario1.yaml"), timeout=30_000
             )
-            assert (
-                not sj.apply_scenario(sj.load(run), run / "scenario1.yaml").boxes(0.5).present.any()
-            )
+            saved = yaml.safe_load((run / "scenario1.yaml").read_text())["actors"][NAME]
+            assert saved["remove"]
+            assert saved["move"][1] < -0.5
+            edited = sj.apply_scenario(sj.load(run), run / "scenario1.yaml")
+            assert not edited.boxes(0.5).present.any()
 
             choose("LiDAR", "range")
             with_points = settled(page, hidden)
@@ -86,9 +103,11 @@ def test_looking_editing_saving_and_following(street_run, tmp_path):
             shutil.copytree(run / "checkpoints" / "300", run / "next").rename(
                 run / "checkpoints" / "301"
             )
-            expect(page.get_by_label("Checkpoint")).to_have_value("step 301 of 300", timeout=60_000)
+            expect(page.locator("input:disabled").first).to_have_value(
+                "step 301 of 300", timeout=60_000
+            )
             page.screenshot(path=tmp_path / "fisheye.png")
             assert not dialogs
     finally:
-        viewer.send_signal(signal.SIGINT)
-        helpers.finish(viewer, 130)
+        viewer.terminate()
+        helpers.finish(viewer, -signal.SIGTERM)

@@ -90,19 +90,19 @@ def test_a_car_that_stands_still_trains(tmp_path):
     assert found["range_median"] < 0.1
 
 
-@pytest.mark.parametrize(
-    "camera",
-    [
-        Camera(lenses.Fisheye(13, 13, 23.5, 23.5, (-0.04,)), 48, 48, 0.03, "left_to_right"),
-        Camera(
-            lenses.RayTable.of(lenses.Pinhole(42, 42, 32, 18, (-0.1, 0, 0, 0)).unproject, 64, 36),
-            64,
-            36,
-        ),
-    ],
-    ids=["fisheye", "own_function"],
-)
-def test_a_log_of_one_camera_alone_trains(tmp_path, camera):
+WIDE = {
+    "fisheye": lenses.Fisheye(13, 13, 23.5, 23.5, (-0.04,)),
+    "ftheta": lenses.FTheta(23.5, 23.5, (0, 13), max_angle=1.7),
+    "unified": lenses.Unified(36, 36, 23.5, 23.5, 1.8, (0.02, 0.1, 0, 0)),
+    "double_sphere": lenses.DoubleSphere(11, 11, 23.5, 23.5, -0.2, 0.6),
+    "equirectangular": lenses.Equirectangular(13, 13, 23.5, 23.5),
+}
+WIDE["own_function"] = lenses.RayTable.of(WIDE["ftheta"].unproject, 48, 48)
+
+
+@pytest.mark.parametrize("name", WIDE)
+def test_a_log_of_one_camera_alone_trains(tmp_path, name):
+    camera = Camera(WIDE[name], 48, 48, 0.03, "left_to_right")
     log = synthetic.read(ReadOptions(), 6, rig=Rig({"front": camera}, synthetic.MOUNTS))
     found = figures(trained(log, tmp_path), log)
     assert found["psnr"] > figures(start_of(log), log)["psnr"] + 3
