@@ -46,7 +46,7 @@ def read_document(path: Path) -> "Fields":
         try:
             values = json.loads(text)
         except ValueError:
-            values = yaml.load(re.sub(r"^\s*%YAML[: ]1\.\d", "", text), _Loader)
+            values = yaml.load(re.sub(r"(?m)^%YAML[: ]1\.\d", "", text), _Loader)
         if _size(values, {}) > _MAX_VALUES:
             raise SimuliError(f"{path}: holds more than {_MAX_VALUES} values")
     return Fields(values, path)

@@ -5,6 +5,7 @@ import contextlib
 import json
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -39,7 +40,8 @@ def read_text(path: Path) -> str:
         try:
             return data.decode("utf-8-sig")
         except UnicodeDecodeError:
-            return data.decode("cp1252")
+            warnings.warn(f"{path}: is not UTF-8, so it is read as Windows-1252", stacklevel=2)
+            return data.decode("cp1252", "replace")
 
 
 def read_json(path: Path) -> Any:

@@ -11,6 +11,8 @@ import numpy as np
 from simuli_jax.errors import SimuliError
 from simuli_jax.files import read_text, reading
 
+_UNIT = r"[(\[]?(|-|[mnuµ]?s|m?m|°|deg|degrees|rad|radians)[)\]]?"
+
 
 def _number(cell: str) -> float | None:
     try:
@@ -36,7 +38,7 @@ class Table:
 
     def column(self, pattern: str) -> int:
         if (index := self.find(pattern)) is None:
-            name = pattern.split("|")[0]
+            name = pattern.split("|")[0].replace("_?", "")
             raise SimuliError(f"{self.path}: has no column {name!r} among {self.header}")
         return index
 
@@ -66,29 +68,39 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
+def _is_comment(line: str) -> bool:
+    """A spreadsheet's #N/A or #DIV/0! is not one."""
+    return line.startswith("#") and not re.match(r"#(N/A|[A-Z/0]+[!?])", line)
+
+
+def _header(above: list[list[str]], width: int) -> list[str]:
+    """Of the lines above the numbers, the last that is wide enough; with a row of units, if any."""
+    wide = [[cell.lower() for cell in cells] for cells in above if len(cells) >= width]
+    if len(wide) > 1 and all(re.fullmatch(_UNIT, cell) for cell in wide[-1]):
+        return [f"{name} ({unit})" for name, unit in zip(wide[-2], wide[-1], strict=False)][:width]
+    return wide[-1][:width] if wide else []
+
+
 def read_table(path: Path) -> Table:
-    """The header is the last line before the first that is mostly numbers; titles are skipped."""
+    """It starts at the first line that is mostly numbers, so titles are skipped."""
     lines = {n: s.strip("\0\x1a ") for n, s in enumerate(read_text(path).splitlines(), 1)}
     lines = {n: line for n, line in lines.items() if line.strip(',;"\t ')}
-    content = [line for line in lines.values() if not line.startswith("#")] or [""]
-    sample = content[(len(content) + 1) // 2 :][:1] or content
-    delimiter = next((mark for mark in ";\t|," if mark in sample[0]), None)
-    header: list[str] = []
+    content = [line for line in lines.values() if not _is_comment(line)] or [""]
+    delimiter = next((mark for mark in ";\t|," if mark in content[len(content) // 2]), None)
+    above: list[list[str]] = []
     rows: dict[int, list[str]] = {}
     with reading(path):
         for n, line in lines.items():
-            cells = _split(line.lstrip("#"), delimiter)
-            is_comment = line.startswith("#")
-            if not is_comment and (
-                rows or 2 * sum(_number(c) is not None for c in cells) > len(cells)
-            ):
+            cells = _split(line.lstrip("#") if _is_comment(line) else line, delimiter)
+            is_numbers = 2 * sum(_number(cell) is not None for cell in cells) > len(cells)
+            if not _is_comment(line) and (rows or is_numbers):
                 rows[n] = cells
-            elif not rows and len(cells) >= min(2, len(header)):
-                header = [cell.lower() for cell in cells]
+            elif not rows:
+                above.append(cells)
     if not rows:
         raise SimuliError(f"{path}: holds no rows of numbers")
     width = len(next(iter(rows.values())))
     for n, row in rows.items():
         if len(row) != width:
             raise SimuliError(f"{path}: line {n} has {len(row)} values, and the first row {width}")
-    return Table(path, header if len(header) >= width else [], rows)
+    return Table(path, _header(above, width), rows)

@@ -46,7 +46,7 @@ def _poses(table: Table) -> Pose:
 def read_trajectory(path: Path) -> Trajectory:
     """TUM's `time x y z qx qy qz qw`, or a table with a header."""
     table = read_table(path)
-    if table.find(_TIME) is None:
+    if table.find(_TIME) is None and table.find("q_?w|yaw") is None:
         if table.width != 8:
             raise SimuliError(f"{path}: needs a header, or TUM's columns: time x y z qx qy qz qw")
         table = Table(path, ["time", "x", "y", "z", "qx", "qy", "qz", "qw"], table.rows)

@@ -3,6 +3,7 @@
 import hashlib
 import re
 import shutil
+import sys
 
 import numpy as np
 import PIL.Image
@@ -18,6 +19,7 @@ from simuli_jax.geometry.poses import Pose
 from simuli_jax.logs import registration, synthetic
 from simuli_jax.logs.formats import read_log
 from simuli_jax.logs.log import ReadOptions
+from simuli_jax.logs.pose_files import read_trajectory
 from simuli_jax.sensors.lidar_files import load_lidar
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rigs import Rig
@@ -203,8 +205,8 @@ def test_a_folder_too_high_lists_its_logs(street_folder):
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     (tmp_path / "a.bag").touch()
-    monkeypatch.setitem(__import__("sys").modules, "rosbags.highlevel", None)
-    monkeypatch.delitem(__import__("sys").modules, "simuli_jax.logs.bags", raising=False)
+    monkeypatch.setitem(sys.modules, "rosbags.highlevel", None)
+    monkeypatch.delitem(sys.modules, "simuli_jax.logs.bags", raising=False)
     with pytest.raises(SimuliError, match=r"pip install '\.\[ros\]'"):
         read_log(tmp_path / "a.bag")
 
@@ -279,3 +281,18 @@ def test_the_manifest_in_the_docs_reads(street_folder):
     log = read_log(street_folder)
     np.testing.assert_allclose(log.drive.mounts["front"].wxyz, synthetic.MOUNTS["front"].wxyz)
     assert len(read_everything(log)) == 12
+
+
+def test_a_row_of_units_or_an_empty_column_leaves_the_header_in_force(tmp_path):
+    rows = "0,1,2,3,0,1,0,0,\n1,1,2,3,0,1,0,0,\n"
+    (path := tmp_path / "p.csv").write_text(f"t,x,y,z,qw,qx,qy,qz,note\ns,m,m,m,-,-,-,-\n{rows}")
+    assert read_trajectory(path).world_from_local.wxyz.tolist() == [[0, 1, 0, 0]] * 2
+    path.write_text(f"t,x,y,z,qw,qx,qy,qz\ns,mm,mm,mm,-,-,-,-\n{rows}")
+    with pytest.raises(SimuliError, match="must be in metres"):
+        read_trajectory(path)
+
+
+def test_a_spreadsheets_error_is_not_taken_for_a_comment(tmp_path):
+    (path := tmp_path / "p.csv").write_text("t,x,y,z,yaw\n#DIV/0!,1,2,3,0\n1,1,2,3,0\n")
+    with pytest.raises(SimuliError, match="line 2: '#DIV/0!' is not a number"):
+        read_trajectory(path)
