@@ -20,7 +20,7 @@ from simuli_jax.training.config import Config
 from simuli_jax.training.trainer import train_on
 
 CONFIG = Config(
-    steps=1000,
+    steps=600,
     max_pixels=60_000,
     max_gaussians=80_000,
     lidar_share=0.4,

@@ -125,7 +125,7 @@ def test_our_own_mcap_reads_back_and_trains(command, out, tmp_path):
         "train", *helpers.flags_of(helpers.TINY), f"--data={out / 'test_bag'}", f"--output={run}"
     )
     first, *_, last = read_curves(run / "checkpoints", helpers.TINY.steps)
-    assert all(last[name] < 0.8 * first[name] for name in ("photo", "range"))
+    assert all(last[name] < 0.8 * first[name] for name in ("photo", "drop"))
 
 
 def test_a_stopped_render_leaves_whole_files_and_then_does_only_the_rest(
