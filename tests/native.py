@@ -54,8 +54,10 @@ def _compiled(source, edit):
         assert text.count(edit[1]) == 1
         text = text.replace(*edit[1:])
     flags = ["-O1" if SANITIZE or source.name == "module.cc" else "-O2"]
-    if source.name == "kernels.cc" and "avx2" in backend.instruction_sets():
-        flags += ["-mavx2", "-mfma"]
+    if source.name == "kernels.cc":
+        # With forced inlining, the sanitizers' checks take minutes to compile.
+        flags += ["-Dalways_inline=unused", "-Dflatten=unused"]
+        flags += ["-mavx2", "-mfma"] * ("avx2" in backend.instruction_sets())
     return _made([*flags, *(f"-I{p}" for p in _INCLUDES), "-c", "-x", "c++", "-"], text, ".o")
 
 
