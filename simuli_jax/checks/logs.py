@@ -92,7 +92,10 @@ def overlay(log: Log, frame: Frame, points: np.ndarray) -> pictures.Picture:
     x, y = np.round(pixels_of(points)).T
     seen = (x >= 0) & (y >= 0) & (x < camera.shape[1]) & (y < camera.shape[0])
     ranges = np.linalg.norm(points[seen] - frame.motion.world_from_local.position, axis=-1)
-    colours[y[seen].astype(int), x[seen].astype(int)] = pictures.range_colours(ranges)
+    side = 2 if seen.sum() < 0.03 * picture.valid.size else 1  # sparse points need to be larger
+    for down, right in np.ndindex(side, side):
+        rows, columns = np.maximum(y[seen] - down, 0), np.maximum(x[seen] - right, 0)
+        colours[rows.astype(int), columns.astype(int)] = pictures.range_colours(ranges)
     image = PIL.Image.fromarray(colours)
     for track in log.tracks:
         if track.path.times[0] - 0.1 <= frame.time <= track.path.times[-1] + 0.1:
