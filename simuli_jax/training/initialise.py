@@ -13,12 +13,13 @@ from scipy.spatial.transform import Rotation
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry import harmonics, rotations
 from simuli_jax.geometry.arrays import normalised, single_precision
+from simuli_jax.geometry.poses import Pose
 from simuli_jax.rendering.operations import sample_sky
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.scene.corrections import Calibration, Exposure, Response
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
-from simuli_jax.training import seeds
+from simuli_jax.training import alignment, seeds
 from simuli_jax.training.clouds import Cloud, joined, thinned, voxelised
 from simuli_jax.training.config import Config
 from simuli_jax.training.data import ImageExample, TrainingData
@@ -39,11 +40,15 @@ def initial_scene(data: TrainingData, config: Config) -> tuple[Scene, tuple[np.n
         [track.size for track in data.tracks],
         (min(times), max(times)),
     )
-    sky = _SkySum(config.sky_size)
+    sky, calibration = _SkySum(config.sky_size), _calibration(data)
+    if config.refine_sensors:
+        calibration.mounts[: len(drive.cameras)] = alignment.mount_offsets(data, bodies)
+    mounts = dict(zip(drive.cameras, map(Pose.from_offset, calibration.mounts), strict=False))
+    poses = {f: f.motion.world_from_local @ mounts[f.sensor] for f in data.images}
 
     def camera_clouds() -> Iterator[Cloud]:
-        for glimpse in seeds.glimpses(data, bodies):
-            sky.add(data.example(glimpse.frame), glimpse.sky)
+        for glimpse in seeds.glimpses(data, poses, bodies):
+            sky.add(data.example(glimpse.frame), poses[glimpse.frame], glimpse.sky)
             yield glimpse.cloud
 
     share = config.lidar_share if data.images and data.sweeps else float(not data.images)
@@ -68,7 +73,6 @@ def initial_scene(data: TrainingData, config: Config) -> tuple[Scene, tuple[np.n
         )
         lidar = _padded(_discs(cloud, config.harmonics_degree), cloud, lidar_rows)
 
-    calibration = _calibration(data)
     grid = (config.grid_size, config.grid_size, config.grid_size // 2, 4, 3)
     cameras, frames = max(1, len(drive.cameras)), calibration.frame_times.shape[1]
     scene = Scene(
@@ -162,9 +166,9 @@ def _discs(cloud: Cloud, degree: int) -> Gaussians:
 
 
 @jax.jit
-def _splat_sky(sums: Array, example: ImageExample, sky: Array) -> Array:
+def _splat_sky(sums: Array, example: ImageExample, wxyz: Array, sky: Array) -> Array:
     """Adds colours and counts: the transpose of sampling."""
-    rays, wxyz = example.shot.scan.rays, example.shot.motion.world_from_local.wxyz
+    rays = example.shot.scan.rays
     motion = jnp.concatenate([rotations.as_matrix(wxyz).ravel(), jnp.zeros(3, jnp.float32)])
     wanted = sky.ravel().astype(jnp.float32)
     _, spread = jax.vjp(
@@ -178,8 +182,9 @@ class _SkySum:
     def __init__(self, size: int) -> None:
         self._sums: Array | np.ndarray = np.zeros((2, size, size, 3), np.float32)
 
-    def add(self, example: ImageExample, sky: np.ndarray) -> None:
-        self._sums = jax.block_until_ready(_splat_sky(self._sums, example, sky))
+    def add(self, example: ImageExample, world_from_camera: Pose, sky: np.ndarray) -> None:
+        wxyz = single_precision(world_from_camera.wxyz)
+        self._sums = jax.block_until_ready(_splat_sky(self._sums, example, wxyz, sky))
 
     def texture(self) -> Float[np.ndarray, "size size 3"]:
         """The mean of the sky pixels on each texel, or else on the nearest texel that has any."""

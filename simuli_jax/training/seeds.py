@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from simuli_jax.geometry.arrays import normalised
+from simuli_jax.geometry.poses import Pose
 from simuli_jax.logs.log import Frame, Image, Sweep
 from simuli_jax.parallel import ahead
 from simuli_jax.scene.bodies import Bodies
@@ -24,8 +25,10 @@ _GUESSES = np.array([1, 0.5, 0.7, 0.85, 1.2, 1.4, 2, 3, 6, 1e4])
 # By how much, in mean grey level, a guess must beat the first, and any must beat the sky.
 _STEREO_MARGIN = 0.004
 _STEREO_SECONDS = 0.4
-_HIDDEN = 1.3  # times the range of the nearest return around its pixel
+HIDDEN = 1.3  # times the range of the nearest return around its pixel
 _SKY, _UNSURE = len(_GUESSES) - 1, -1
+
+Poses = dict[Frame, Pose]  # world_from_camera, of each training image
 
 
 class Glimpse(NamedTuple):
@@ -36,22 +39,23 @@ class Glimpse(NamedTuple):
     sky: Bool[np.ndarray, "height width"]
 
 
-def lidar_clouds(data: TrainingData, bodies: Bodies) -> Iterator[Cloud]:
-    def cloud_of(frame: Frame) -> Cloud:
-        sweep = data.sweep(frame)
-        hit = sweep.returned
-        ranges, count = sweep.ranges[hit], hit.sum()
-        cloud = Cloud(
-            points=sweep.points(frame.motion),
-            bodies=np.zeros(count, int),
-            features=_lidar_features(sweep.intensities[hit]),
-            ranges=ranges,
-            footprints=ranges * data.drive.lidars[frame.sensor].spacing,
-            normals=frame.motion.world_from_local.rotate(_normals(sweep)[hit]),
-        )
-        return on_bodies(cloud, bodies, frame.time, sweep.rays.times[hit], with_road=False)
+def lidar_cloud(data: TrainingData, bodies: Bodies, frame: Frame) -> Cloud:
+    sweep = data.sweep(frame)
+    hit = sweep.returned
+    ranges, count = sweep.ranges[hit], hit.sum()
+    cloud = Cloud(
+        points=sweep.points(frame.motion),
+        bodies=np.zeros(count, int),
+        features=_lidar_features(sweep.intensities[hit]),
+        ranges=ranges,
+        footprints=ranges * data.drive.lidars[frame.sensor].spacing,
+        normals=frame.motion.world_from_local.rotate(_normals(sweep)[hit]),
+    )
+    return on_bodies(cloud, bodies, frame.time, sweep.rays.times[hit], with_road=False)
 
-    return ahead(cloud_of, data.sweeps)
+
+def lidar_clouds(data: TrainingData, bodies: Bodies) -> Iterator[Cloud]:
+    return ahead(lambda frame: lidar_cloud(data, bodies, frame), data.sweeps)
 
 
 def lidar_fillers(data: TrainingData, bodies: Bodies) -> Iterator[Cloud]:
@@ -107,7 +111,7 @@ def _normals(sweep: Sweep) -> Float[np.ndarray, "beams columns 3"]:
     return np.nan_to_num(normalised(np.cross(tangent(0, 1), tangent(1, 3))))
 
 
-def glimpses(data: TrainingData, bodies: Bodies) -> Iterator[Glimpse]:
+def glimpses(data: TrainingData, poses: Poses, bodies: Bodies) -> Iterator[Glimpse]:
     """Pairs each image with each LiDAR's nearest sweep in time, which sees much the same."""
     streams = [data.drive.select([lidar], "train") for lidar in data.drive.lidars]
     groups = collections.defaultdict(list)
@@ -118,35 +122,35 @@ def glimpses(data: TrainingData, bodies: Bodies) -> Iterator[Glimpse]:
     def of_group(sweeps: tuple[Frame, ...]) -> list[Glimpse]:
         clouds = [np.zeros((0, 3)), *(data.sweep(f).points(f.motion) for f in sweeps)]
         points = np.concatenate(clouds)
-        return [_glimpse(data, bodies, frame, points) for frame in groups[sweeps]]
+        return [_glimpse(data, poses, bodies, frame, points) for frame in groups[sweeps]]
 
     for found in ahead(of_group, groups):
         yield from found
 
 
-def _project(
-    camera: Camera, frame: Frame, points: Float[np.ndarray, "*n 3"]
+def project(
+    camera: Camera, world_from_camera: Pose, points: Float[np.ndarray, "*n 3"]
 ) -> tuple[Float[np.ndarray, "*n 2"], Bool[np.ndarray, "*n"]]:
-    pixels = camera.project(frame.motion.world_from_local.inverse().apply(points))
+    pixels = camera.project(world_from_camera.inverse().apply(points))
     x, y = np.moveaxis(pixels, -1, 0)
     return pixels, (x >= 0) & (y >= 0) & (x <= camera.shape[1] - 1) & (y <= camera.shape[0] - 1)
 
 
 def _glimpse(
-    data: TrainingData, bodies: Bodies, frame: Frame, points: Float[np.ndarray, "n 3"]
+    data: TrainingData, poses: Poses, bodies: Bodies, frame: Frame, points: Float[np.ndarray, "n 3"]
 ) -> Glimpse:
     camera, image = data.drive.cameras[frame.sensor], data.image(frame)
-    pose, pixel_angle = frame.motion.world_from_local, camera.pixel_angles.mean()
-    pixels, inside = _project(camera, frame, points)
+    pose, pixel_angle = poses[frame], camera.pixel_angles.mean()
+    pixels, inside = project(camera, pose, points)
     points, (x, y) = points[inside], np.round(pixels[inside]).astype(int).T
     ranges = np.linalg.norm(points - pose.position, axis=-1)
     range_image = np.full(camera.shape, np.inf)
     np.minimum.at(range_image, (y, x), ranges)
 
     # The LiDAR sees behind things that the camera does not; those points would take their colour.
-    shown = ranges < _HIDDEN * ndimage.minimum_filter(range_image, 5)[y, x]
+    shown = ranges < HIDDEN * ndimage.minimum_filter(range_image, 5)[y, x]
     points, x, y = points[shown], x[shown], y[shown]
-    gap_x, gap_y, gap_points, sky = _fill_gaps(data, frame, range_image)
+    gap_x, gap_y, gap_points, sky = _fill_gaps(data, poses, frame, range_image)
     points, x, y = np.r_[points, gap_points], np.r_[x, gap_x], np.r_[y, gap_y]
     ranges = np.linalg.norm(points - pose.position, axis=-1)
     cloud = Cloud(
@@ -162,10 +166,10 @@ def _glimpse(
 
 
 def _fill_gaps(
-    data: TrainingData, frame: Frame, range_image: Float[np.ndarray, "height width"]
+    data: TrainingData, poses: Poses, frame: Frame, range_image: Float[np.ndarray, "height width"]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Columns, rows and world points of seeds where no return lies; and the sky's pixels."""
-    camera, pose = data.drive.cameras[frame.sensor], frame.motion.world_from_local
+    camera, pose = data.drive.cameras[frame.sensor], poses[frame]
     stride = max(2, round(GAP_SPACING / camera.pixel_angles.mean()))
     empty = np.isinf(range_image)
     if empty.all():  # a camera that shares no view with the LiDAR starts at a street's width
@@ -188,7 +192,7 @@ def _fill_gaps(
     ranges *= np.where(below, np.clip(level, 0.1, 1), upright)
 
     up, best = own[:, 2] > 0, np.zeros(len(x), int)
-    best[up] = _best_guesses(data, frame, x[up], y[up], ranges[up])
+    best[up] = _best_guesses(data, poses, frame, x[up], y[up], ranges[up])
     is_sky, seeded = up & (best == _SKY), ~up | ((best != _SKY) & (best != _UNSURE))
     points = pose.position + own * (ranges * _GUESSES[best])[:, None]
     sky = np.zeros(gaps.shape, bool)
@@ -196,19 +200,19 @@ def _fill_gaps(
     return x[seeded], y[seeded], points[seeded], ndimage.maximum_filter(sky, stride)
 
 
-def _grey(image: Image) -> Float[np.ndarray, "height width"]:
+def grey(image: Image) -> Float[np.ndarray, "height width"]:
     return np.where(image.valid, image.colours @ np.full(3, 1 / 765, np.float32), np.nan)
 
 
 def _best_guesses(
-    data: TrainingData, frame: Frame, x: np.ndarray, y: np.ndarray, ranges: np.ndarray
+    data: TrainingData, poses: Poses, frame: Frame, x: np.ndarray, y: np.ndarray, ranges: np.ndarray
 ) -> np.ndarray:
     """Compares a patch around each pixel with an earlier and a later image, at each guess."""
-    camera, pose = data.drive.cameras[frame.sensor], frame.motion.world_from_local
+    camera, pose = data.drive.cameras[frame.sensor], poses[frame]
     others = [f for f in data.images if f.sensor == frame.sensor]
     patch = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)])
     pixels = np.clip(np.stack([x, y], -1)[:, None] + patch, 0, np.array(camera.shape[::-1]) - 1)
-    here = _grey(data.image(frame))[pixels[..., 1], pixels[..., 0]]
+    here = grey(data.image(frame))[pixels[..., 1], pixels[..., 0]]
     here -= here.mean(-1, keepdims=True)  # exposure changes
     contrast = np.abs(here).mean(-1)
     textured = contrast > _STEREO_MARGIN
@@ -220,9 +224,9 @@ def _best_guesses(
         other = others[
             np.argmin([abs(f.time - frame.time - wait) + 1e3 * (f is frame) for f in others])
         ]
-        there, inside = _project(camera, other, points)
+        there, inside = project(camera, poses[other], points)
         places, seen = there[inside].T[::-1], np.full(inside.shape, np.nan, np.float32)
-        seen[inside] = ndimage.map_coordinates(_grey(data.image(other)), places, order=1)
+        seen[inside] = ndimage.map_coordinates(grey(data.image(other)), places, order=1)
         # The lesser, as either view may be blocked.
         costs = np.fmin(
             costs, np.abs(seen - seen.mean(-1, keepdims=True) - here[textured]).mean(-1)
