@@ -9,14 +9,16 @@ import numpy as np
 from experiments import common
 from simuli_jax.evaluation.pairs import write_preview
 from simuli_jax.geometry import rotations
+from simuli_jax.geometry.arrays import normalised
 from simuli_jax.geometry.poses import Pose
-from simuli_jax.logs import synthetic
+from simuli_jax.logs import street, synthetic
 from simuli_jax.logs.log import Frame, Image, Log
 from simuli_jax.scene.scene import Scene
 from simuli_jax.simulation import edits
 from simuli_jax.simulation.replay import frames_of
 from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.training.config import Config
+from simuli_jax.training.glimpses import project
 from simuli_jax.training.trainer import train_on
 
 CONFIG = Config(
@@ -29,6 +31,7 @@ CONFIG = Config(
     sky_size=256,
     grid_size=4,
 )
+SKY_RANGE = 1e4
 GAINS = {"front": 0.8, "right": 1.2}
 # Half a degree and five centimetres.
 PLANTED = Pose.from_offset(
@@ -75,6 +78,27 @@ def mount_error(scene: Scene, log: Log) -> str:
         )
     angle, distance = np.sqrt(np.mean(np.square(misses), axis=0))
     return f"{np.degrees(angle):.3f}° and {100 * distance:.1f} cm remain"
+
+
+def was_seen(log: Log, frame: Frame) -> np.ndarray:
+    """The pixels whose surface, or patch of sky, lies open in some training image."""
+    rays, motion = log.drive.cameras[frame.sensor].rays, frame.motion
+    ranges = synthetic.cast(rays, motion, frame.time).ranges.clip(max=SKY_RANGE)
+    rays = rays.flat()
+    points = motion.to_world(rays.directions * ranges[:, None], rays.times)
+    from_car = points - street.CAR_START - np.outer(frame.time + rays.times, street.CAR_VELOCITY)
+    on_car = (np.abs(from_car) < street.CAR_SIZE / 2 + 0.01).all(-1) & (points[:, 2] > 0.01)
+    seen = np.zeros(len(points), bool)
+    for other in log.drive.select(log.drive.cameras, "train"):
+        pose, camera = other.motion.world_from_local, log.drive.cameras[other.sensor]
+        then = points + np.outer(
+            on_car * (other.time - frame.time - rays.times), street.CAR_VELOCITY
+        )
+        rows = np.flatnonzero(project(camera, pose, then)[1] & ~seen)
+        arms, times = then[rows] - pose.position, np.full(len(rows), other.time)
+        hits = street.trace(pose.position + 0 * arms, normalised(arms), times)
+        seen[rows] = hits.ranges > 0.99 * np.linalg.norm(arms, axis=-1)
+    return seen.reshape(log.drive.cameras[frame.sensor].shape)
 
 
 def main(folder: Path) -> None:

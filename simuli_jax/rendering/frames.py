@@ -70,8 +70,11 @@ def _shaped(sums: Sums, scan: Scan) -> Sums:
     return jax.tree.map(lambda a: a.reshape(*scan.shape, *a.shape[1:]), sums)
 
 
-def render_image(scene: Scene, shot: Shot, **tagging: Any) -> SimulatedImage:
-    """`tagging` is `tags` or `pick_bodies`, as `composite` takes them."""
+def render_image(scene: Scene, shot: Shot, open_sky: float = 0.0, **tagging: Any) -> SimulatedImage:
+    """`tagging` is `tags` or `pick_bodies`, as `composite` takes them.
+
+    The sky gets gradients only from rays that let more than `open_sky` of it through.
+    """
     view, motion = _view(scene, shot)
     sums = composite(scene.camera_gaussians, view, shot.scan, feature_floor=0.0, **tagging)
     clear = jnp.where(1 - sums.opacities > MIN_TRANSMITTANCE, 1 - sums.opacities, 0)
@@ -81,6 +84,8 @@ def render_image(scene: Scene, shot: Shot, **tagging: Any) -> SimulatedImage:
     sky_motion = jnp.concatenate([rotations.as_matrix(wxyz).ravel(), view.spin])
     rays = shot.scan.rays
     sky = sample_sky(scene.sky, rays.directions, rays.times, sky_motion, clear)
+    if open_sky:
+        sky = jnp.where(clear[:, None] > open_sky, sky, jax.lax.stop_gradient(sky))
     sums = _shaped(sums.replace(features=sums.features + clear[:, None] * sky), shot.scan)
     colours = sums.features
     if shot.sensor is not None:

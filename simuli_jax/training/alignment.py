@@ -15,7 +15,7 @@ from simuli_jax.logs.log import Frame
 from simuli_jax.parallel import ahead
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.scene.gaussians import BACKGROUND
-from simuli_jax.training import seeds
+from simuli_jax.training import glimpses, seeds
 from simuli_jax.training.clouds import Cloud, joined
 from simuli_jax.training.data import TrainingData
 
@@ -27,7 +27,7 @@ _PIXEL, _CELL, _GRAZE = 0.002, 0.02, 0.1
 # Each round's blur, in radians, and its steps. Perspective biases a blurred image's translation,
 # so those rounds only turn the cameras.
 _ROUNDS = ((0.008, 2), (0.004, 2), (0.0, 5))
-# What a calibration is expected to be off by, and how many independent samples a camera's are worth.
+# What a calibration may well be off by, and how many independent samples a camera's are worth.
 _PRIOR, _SAMPLES = np.repeat([np.radians(0.5), 0.05], 3), 1000
 _SLIP = 0.2  # pixels, by which an edge may miss at the right mount
 _DARK = 0.05  # added to grey levels, whose logarithms make exposure an offset
@@ -114,15 +114,15 @@ def _view(
     pixel_angle = camera.pixel_angles.mean()
     cell = max(1, _CELL / pixel_angle)
     nearest = np.full(np.ceil(np.array(camera.shape) / cell).astype(int), np.inf)
-    pixels, inside = seeds.project(camera, pose, blockers)
+    pixels, inside = glimpses.project(camera, pose, blockers)
     ranges = np.linalg.norm(blockers[inside] - pose.position, axis=-1)
     np.minimum.at(nearest, tuple((pixels[inside] // cell).astype(int).T[::-1]), ranges)
 
-    pixels, inside = seeds.project(camera, pose, cloud.points[sought])
+    pixels, inside = glimpses.project(camera, pose, cloud.points[sought])
     sought, pixels = sought[inside], pixels[inside]
     arms = cloud.points[sought] - pose.position
     ranges, heights = np.linalg.norm(arms, axis=-1), (arms * cloud.normals[sought]).sum(-1)
-    shown = ranges < seeds.HIDDEN * nearest[tuple((pixels // cell).astype(int).T[::-1])]
+    shown = ranges < glimpses.HIDDEN * nearest[tuple((pixels // cell).astype(int).T[::-1])]
     shown &= np.abs(heights) > _GRAZE * ranges
     sought, pixels, arms, heights = (array[shown] for array in (sought, pixels, arms, heights))
     for _ in range(2):  # the shutter's time depends on the pixel, and the pixel on that time
@@ -131,7 +131,7 @@ def _view(
 
     side = max(1, min(int(_PIXEL / pixel_angle), min(camera.shape) // 8))
     height, width = (length // side for length in camera.shape)
-    grey = seeds.grey(data.image(frame))[: height * side, : width * side]
+    grey = glimpses.grey(data.image(frame))[: height * side, : width * side]
 
     axes, normals, nudge = pose.rotate(np.eye(3)), cloud.normals[sought][:, None], 1e-3
     moved = camera.project(local[:, None] + nudge * axes.T) - pixels[:, None]

@@ -25,6 +25,11 @@ class Cloud(struct.PyTreeNode):
     footprints: Float[np.ndarray, " n"]  # the width of that sensor's sample there
     normals: Float[np.ndarray, "n 3"]  # zero if unknown
 
+    @classmethod
+    def empty(cls) -> "Cloud":
+        vectors, numbers = np.zeros((0, 3)), np.zeros(0)
+        return cls(vectors, np.zeros(0, int), vectors, numbers, numbers, vectors)
+
     def __len__(self) -> int:
         return len(self.points)
 

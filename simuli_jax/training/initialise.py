@@ -19,16 +19,17 @@ from simuli_jax.scene.bodies import Bodies
 from simuli_jax.scene.corrections import Calibration, Exposure, Response
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
-from simuli_jax.training import alignment, seeds
+from simuli_jax.training import alignment, glimpses, seeds
 from simuli_jax.training.clouds import Cloud, joined, thinned, voxelised
 from simuli_jax.training.config import Config
 from simuli_jax.training.data import ImageExample, TrainingData
 
 # Of each set's capacity. Relocation puts the rest where the error is.
 CAMERA_FILL, LIDAR_FILL, FILLER_FILL = 0.5, 0.75, 0.15
-CAMERA_OPACITY, LIDAR_OPACITY = 0.5, 0.8
+CAMERA_OPACITY, LIDAR_OPACITY = 0.6, 0.8
 _NEIGHBOURS = 8
 _LIDAR_THICKNESS = 0.005
+_CAMERA_FLATNESS = 0.1
 _FAR_FUTURE = 1e6
 
 
@@ -47,7 +48,7 @@ def initial_scene(data: TrainingData, config: Config) -> tuple[Scene, tuple[np.n
     poses = {f: f.motion.world_from_local @ mounts[f.sensor] for f in data.images}
 
     def camera_clouds() -> Iterator[Cloud]:
-        for glimpse in seeds.glimpses(data, poses, bodies):
+        for glimpse in glimpses.glimpses(data, poses, bodies):
             sky.add(data.example(glimpse.frame), poses[glimpse.frame], glimpse.sky)
             yield glimpse.cloud
 
@@ -140,12 +141,13 @@ def _gaussians(
 
 
 def _blobs(cloud: Cloud, degree: int) -> Gaussians:
-    """Round, and as wide as their pixel, or wider where that would leave holes."""
+    """As wide as their pixel, or wider where that would leave holes. Flat on a known surface."""
     spacing = np.linalg.norm(_neighbour_offsets(cloud)[:, :3], axis=-1).mean(-1)
     scales = np.repeat(np.maximum(0.5 * cloud.footprints, 0.5 * spacing)[:, None], 3, axis=1)
-    return _gaussians(
-        cloud, np.tile([1.0, 0, 0, 0], (len(cloud), 1)), scales, CAMERA_OPACITY, degree
-    )
+    x, y, z = (cloud.normals * np.where(cloud.normals[:, 2:] < 0, -1, 1)).T
+    scales[cloud.normals.any(-1), 2] *= _CAMERA_FLATNESS
+    wxyz = normalised(np.c_[1 + z, -y, x, 0 * z])  # the least turn from z to the normal
+    return _gaussians(cloud, wxyz, scales, CAMERA_OPACITY, degree)
 
 
 def _discs(cloud: Cloud, degree: int) -> Gaussians:

@@ -13,7 +13,7 @@ from simuli_jax.training.state import Anchors
 
 Terms = dict[str, Float[Array, ""]]
 
-SKY_SMOOTHNESS = 0.01
+SKY_SMOOTHNESS = 0.3
 _GRID_SMOOTHNESS = 0.1
 _FRAME_GRID_PRIOR = 0.1
 _ACTOR_SMOOTHNESS = 1e-3

@@ -36,7 +36,7 @@ MEANS_DECAY, ROW_DECAY, DENSE_DECAY = 0.02, 0.2, 0.03
 _TUNED_STEPS = 5000
 _MIN_RANGE = 3.0
 DENSE_RATES = {
-    "sky": 5e-3,
+    "sky": 1e-2,
     "camera_grids": 1e-3,
     "frame_grids": 3e-4,
     "actors": np.repeat([5e-4, 2e-3], 3),

@@ -17,6 +17,8 @@ from simuli_jax.training.state import RowState, TrainState
 
 # Added to every ray's error, so that a Gaussian with no error is still known to be seen.
 _SEEN = 1e-6
+# Else the sky behind a wall learns the wall's colour, and shows it from another lane.
+_OPEN_SKY = 0.3
 
 
 def dense_optimiser(scene: Scene, config: Config) -> optax.GradientTransformation:
@@ -43,7 +45,7 @@ def _gradients(scene: Scene, batch: Batch, config: Config) -> tuple[Any, losses.
         )
         terms, blame = {"poses": losses.pose_priors(trial)}, jnp.float32(0)
         if picture := batch.image:
-            image = render_image(trial, picture.shot, tags=tags["camera"])
+            image = render_image(trial, picture.shot, _OPEN_SKY, tags=tags["camera"])
             image_terms, errors = losses.image_terms(image, picture, config)
             terms |= image_terms | losses.exposure_priors(trial, picture, config)
             blame += _blame(image.tags, errors, picture.valid)
