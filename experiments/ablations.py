@@ -28,6 +28,7 @@ BASE = Config(
     grid_size=8,
     close_range_weight=0,
     surface_weight=0,
+    cover_weight=0,
     refine_sensors=False,
 )
 COLUMNS = ("psnr", "ssim", "range_median", "drop_accuracy", "chamfer")
@@ -53,7 +54,10 @@ def _shared(weight: float, paper: tuple[float, float]) -> Variant:
 VARIANTS = {
     "The paper's recipe": Variant(paper=(27.12, 0.331)),
     "With our additions": Variant(
-        {k: getattr(Config, k) for k in ("close_range_weight", "surface_weight", "refine_sensors")}
+        {
+            k: getattr(Config, k)
+            for k in ("close_range_weight", "surface_weight", "cover_weight", "refine_sensors")
+        }
     ),
     "One set, range weight 0": _shared(0, (26.61, 6.248)),
     "One set, 0.001": _shared(0.001, (26.70, 0.718)),

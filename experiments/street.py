@@ -18,7 +18,6 @@ from simuli_jax.simulation import edits
 from simuli_jax.simulation.replay import frames_of
 from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.training.config import Config
-from simuli_jax.training.glimpses import project
 from simuli_jax.training.trainer import train_on
 
 CONFIG = Config(
@@ -94,7 +93,7 @@ def was_seen(log: Log, frame: Frame) -> np.ndarray:
         then = points + np.outer(
             on_car * (other.time - frame.time - rays.times), street.CAR_VELOCITY
         )
-        rows = np.flatnonzero(project(camera, pose, then)[1] & ~seen)
+        rows = np.flatnonzero(camera.project_from(pose, then)[1] & ~seen)
         arms, times = then[rows] - pose.position, np.full(len(rows), other.time)
         hits = street.trace(pose.position + 0 * arms, normalised(arms), times)
         seen[rows] = hits.ranges > 0.99 * np.linalg.norm(arms, axis=-1)

@@ -34,6 +34,7 @@ class Shot(struct.PyTreeNode):
 class SimulatedImage(struct.PyTreeNode):
     colours: Float[Array, "height width 3"]  # not clipped
     ranges: Float[Array, "height width"]  # zero for the sky
+    opacities: Float[Array, "height width"]
     tags: Float[Array, "height width"]
 
 
@@ -91,10 +92,12 @@ def render_image(scene: Scene, shot: Shot, open_sky: float = 0.0, **tagging: Any
     if shot.sensor is not None:
         departure = scene.exposure.departure(scene.calibration, shot.sensor, shot.time)
         colours = slice_grid(jnp.eye(4, 3, dtype=jnp.float32) + departure, colours)
-    image = SimulatedImage(colours, sums.median_ranges, sums.tags)
+    image = SimulatedImage(colours, sums.median_ranges, sums.opacities, sums.tags)
     if (lit := shot.scan.lit) is None:
         return image
-    return SimulatedImage(colours * lit[..., None], image.ranges * lit, image.tags * lit)
+    return image.replace(
+        colours=colours * lit[..., None], ranges=image.ranges * lit, tags=image.tags * lit
+    )
 
 
 def render_sweep(

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.arrays import single_precision
+from simuli_jax.geometry.poses import Pose
 from simuli_jax.sensors.lenses import Lens
 from simuli_jax.sensors.rays import Rays, Scan, cycled
 from simuli_jax.sensors.tiling import TILE_PIXELS, LidarTiles, tile_perspective, tile_spherical
@@ -67,6 +68,14 @@ class Camera:
     def project(self, points: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, "*batch 2"]:
         """Where in a frame points in the camera's own axes fall, as (x, y)."""
         return (self.lens.project(points) + 0.5) / self.downscale - 0.5
+
+    def project_from(
+        self, world_from_camera: Pose, points: Float[np.ndarray, "*batch 3"]
+    ) -> tuple[Float[np.ndarray, "*batch 2"], Bool[np.ndarray, "*batch"]]:
+        """The pixels of points in the world, with no rolling shutter; and which it sees."""
+        pixels = self.project(world_from_camera.inverse().apply(points))
+        x, y = np.moveaxis(pixels, -1, 0)
+        return pixels, (x >= 0) & (y >= 0) & (x <= self.shape[1] - 1) & (y <= self.shape[0] - 1)
 
     def times_at(self, pixels: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         across = (pixels + 0.5) * self.downscale / [self.width, self.height] - 0.5

@@ -114,11 +114,11 @@ def _view(
     pixel_angle = camera.pixel_angles.mean()
     cell = max(1, _CELL / pixel_angle)
     nearest = np.full(np.ceil(np.array(camera.shape) / cell).astype(int), np.inf)
-    pixels, inside = glimpses.project(camera, pose, blockers)
+    pixels, inside = camera.project_from(pose, blockers)
     ranges = np.linalg.norm(blockers[inside] - pose.position, axis=-1)
     np.minimum.at(nearest, tuple((pixels[inside] // cell).astype(int).T[::-1]), ranges)
 
-    pixels, inside = glimpses.project(camera, pose, cloud.points[sought])
+    pixels, inside = camera.project_from(pose, cloud.points[sought])
     sought, pixels = sought[inside], pixels[inside]
     arms = cloud.points[sought] - pose.position
     ranges, heights = np.linalg.norm(arms, axis=-1), (arms * cloud.normals[sought]).sum(-1)

@@ -54,6 +54,7 @@ class Config:
     surface_weight: float = _setting(
         3.0, "Not the paper's: flattens camera Gaussians onto surfaces."
     )
+    cover_weight: float = _setting(0.1, "Not the paper's: no sky shows through a LiDAR return.")
     refine_sensors: bool = _setting(True, "Not the paper's: learn poses, clocks and beam biases.")
     anchor_neighbours: int = _setting(50, "LiDAR Gaussians that a camera Gaussian remembers.", 1)
     anchor_every: int = _setting(1000, "Steps between searches for those neighbours.", 1)

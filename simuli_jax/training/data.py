@@ -1,5 +1,6 @@
 """A log's training frames, as batches. Held-out frames cannot be reached from here."""
 
+import functools
 import threading
 from collections.abc import Callable, Generator, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from flax import struct
-from jaxtyping import Bool, Float, UInt8
+from jaxtyping import Bool, Float, Int8, UInt8
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.arrays import AnyArray
@@ -17,10 +18,12 @@ from simuli_jax.rendering.frames import Shot
 from simuli_jax.rendering.operations import SSIM_WINDOW, whole_windows
 from simuli_jax.rendering.shots import Shots
 from simuli_jax.training.config import Config
+from simuli_jax.training.cover import cover_of
 
 # Frames beyond this are decoded again each time, so a longer log needs no more memory.
 CACHE_BYTES = 2 << 30
 _BATCHES_AHEAD = 4
+_CLOUDS_KEPT = 256
 
 
 class ImageExample(struct.PyTreeNode):
@@ -28,6 +31,7 @@ class ImageExample(struct.PyTreeNode):
     colours: UInt8[AnyArray, "height width 3"]
     valid: Bool[AnyArray, "height width"]
     windows: Bool[AnyArray, "height-10 width-10"]  # SSIM windows that are valid throughout
+    cover: Int8[AnyArray, "height width"]  # as `cover_of` gives it
 
 
 class SweepExample(struct.PyTreeNode):
@@ -58,6 +62,7 @@ class TrainingData:
         self._log, self._config = log, config
         self._cache: dict[Frame, Any] = {}
         self._room, self._lock = CACHE_BYTES, threading.Lock()
+        self._returns = functools.lru_cache(_CLOUDS_KEPT)(self._world_returns)
 
     def example(self, frame: Frame) -> Any:
         """An `ImageExample` or a `SweepExample`, of NumPy arrays."""
@@ -68,7 +73,7 @@ class TrainingData:
         if frame.sensor in self.drive.cameras:
             image = self._log.read_image(frame)
             colours = image.colours * image.valid[..., None]  # what is masked goes no further
-            own: Any = (colours, image.valid, whole_windows(image.valid))
+            own: Any = (colours, image.valid, whole_windows(image.valid), self._cover(frame))
             example: Any = ImageExample(self.shots.of_image(frame), *own)
         else:
             sweep, lidar = self._log.read_sweep(frame), list(self.drive.lidars).index(frame.sensor)
@@ -79,6 +84,21 @@ class TrainingData:
             if size <= self._room:
                 self._cache[frame], self._room = example, self._room - size
         return example
+
+    def nearest_sweeps(self, time: float) -> tuple[Frame, ...]:
+        """Of each LiDAR."""
+        streams = ([f for f in self.sweeps if f.sensor == lidar] for lidar in self.drive.lidars)
+        return tuple(min(stream, key=lambda f: abs(f.time - time)) for stream in streams)
+
+    def _cover(self, frame: Frame) -> Int8[np.ndarray, "height width"]:
+        camera = self.drive.cameras[frame.sensor]
+        if not (self.sweeps and self._config.cover_weight):
+            return np.zeros(camera.shape, np.int8)
+        returns = np.concatenate([*map(self._returns, self.nearest_sweeps(frame.time))])
+        return cover_of(camera, frame.motion.world_from_local, returns)
+
+    def _world_returns(self, sweep: Frame) -> Float[np.ndarray, "n 3"]:
+        return self.sweep(sweep).points(sweep.motion)[::2].astype(np.float32)
 
     def image(self, frame: Frame) -> Image:
         example = self.example(frame)

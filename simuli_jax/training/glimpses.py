@@ -13,7 +13,6 @@ from simuli_jax.geometry.poses import Pose
 from simuli_jax.logs.log import Frame, Image
 from simuli_jax.parallel import ahead
 from simuli_jax.scene.bodies import Bodies
-from simuli_jax.sensors.cameras import Camera
 from simuli_jax.training import seeds
 from simuli_jax.training.clouds import Cloud, joined, on_bodies
 from simuli_jax.training.data import TrainingData
@@ -52,11 +51,9 @@ class _Seeds(NamedTuple):
 
 def glimpses(data: TrainingData, poses: Poses, bodies: Bodies) -> Iterator[Glimpse]:
     """Pairs each image with each LiDAR's nearest sweep in time, which sees much the same."""
-    streams = [data.drive.select([lidar], "train") for lidar in data.drive.lidars]
     groups = collections.defaultdict(list)
     for frame in sorted(data.images, key=lambda frame: frame.time):
-        nearest = (s[np.argmin([abs(f.time - frame.time) for f in s])] for s in streams)
-        groups[tuple(nearest)].append(frame)
+        groups[data.nearest_sweeps(frame.time)].append(frame)
 
     def of_group(sweeps: tuple[Frame, ...]) -> list[Glimpse]:
         returns = joined([Cloud.empty(), *(seeds.returns_of(data, sweep) for sweep in sweeps)])
@@ -66,19 +63,11 @@ def glimpses(data: TrainingData, poses: Poses, bodies: Bodies) -> Iterator[Glimp
         yield from found
 
 
-def project(
-    camera: Camera, world_from_camera: Pose, points: Float[np.ndarray, "*n 3"]
-) -> tuple[Float[np.ndarray, "*n 2"], Bool[np.ndarray, "*n"]]:
-    pixels = camera.project(world_from_camera.inverse().apply(points))
-    x, y = np.moveaxis(pixels, -1, 0)
-    return pixels, (x >= 0) & (y >= 0) & (x <= camera.shape[1] - 1) & (y <= camera.shape[0] - 1)
-
-
 def _glimpse(
     data: TrainingData, poses: Poses, bodies: Bodies, frame: Frame, returns: Cloud
 ) -> Glimpse:
     camera, image, pose = data.drive.cameras[frame.sensor], data.image(frame), poses[frame]
-    pixels, inside = project(camera, pose, returns.points)
+    pixels, inside = camera.project_from(pose, returns.points)
     x, y = np.round(pixels[inside]).astype(int).T
     found = _Seeds(x, y, returns.points[inside], returns.normals[inside])
     ranges = np.linalg.norm(found.points - pose.position, axis=-1)
@@ -181,7 +170,7 @@ def _best_guesses(
         other = others[
             np.argmin([abs(f.time - frame.time - wait) + 1e3 * (f is frame) for f in others])
         ]
-        there, inside = project(camera, poses[other], points)
+        there, inside = camera.project_from(poses[other], points)
         places, seen = there[inside].T[::-1], np.full(inside.shape, np.nan, np.float32)
         seen[inside] = ndimage.map_coordinates(grey(data.image(other)), places, order=1)
         # The lesser, as either view may be blocked.

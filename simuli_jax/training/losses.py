@@ -8,12 +8,15 @@ from simuli_jax.rendering.operations import add_penalties, mean_ssim
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training.config import Config
+from simuli_jax.training.cover import OPEN, SOLID
 from simuli_jax.training.data import ImageExample, SweepExample
 from simuli_jax.training.state import Anchors
 
 Terms = dict[str, Float[Array, ""]]
 
 SKY_SMOOTHNESS = 0.3
+# No return is weaker evidence than a return: glass and dark paint give none either.
+_OPEN_SHARE = 0.15
 _GRID_SMOOTHNESS = 0.1
 _FRAME_GRID_PRIOR = 0.1
 _ACTOR_SMOOTHNESS = 1e-3
@@ -48,6 +51,10 @@ def image_terms(
         * _mean(misses, jnp.broadcast_to(example.valid[..., None], target.shape)),
         "ssim": config.ssim_weight * (1 - mean_ssim(image.colours, target, example.windows)),
     }
+    if config.cover_weight:
+        wrong = (example.cover == SOLID) * (1 - image.opacities)
+        wrong += _OPEN_SHARE * (example.cover == OPEN) * image.opacities
+        terms["cover"] = config.cover_weight * _mean(wrong, example.valid)
     return terms, errors
 
 

@@ -45,7 +45,8 @@ def _gradients(scene: Scene, batch: Batch, config: Config) -> tuple[Any, losses.
         )
         terms, blame = {"poses": losses.pose_priors(trial)}, jnp.float32(0)
         if picture := batch.image:
-            image = render_image(trial, picture.shot, _OPEN_SKY, tags=tags["camera"])
+            open_sky = _OPEN_SKY if config.cover_weight else 0
+            image = render_image(trial, picture.shot, open_sky, tags=tags["camera"])
             image_terms, errors = losses.image_terms(image, picture, config)
             terms |= image_terms | losses.exposure_priors(trial, picture, config)
             blame += _blame(image.tags, errors, picture.valid)

@@ -42,7 +42,12 @@ def test_the_presets_hold_the_papers_hyperparameters(dataset):
         "anchor_every": 1000,
         "sweep_every": 1,
     }
-    ours = {"close_range_weight": 0, "surface_weight": 0, "refine_sensors": False}
+    ours = {
+        "close_range_weight": 0,
+        "surface_weight": 0,
+        "cover_weight": 0,
+        "refine_sensors": False,
+    }
     assert vars(config_of(f"--flagfile={dataset}.flags")).items() >= paper.items()
     assert (
         vars(config_of(f"--flagfile={dataset}.flags", "--flagfile=paper.flags")).items()
