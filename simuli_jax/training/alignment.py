@@ -5,12 +5,14 @@ corrects it. Here the geometry is fixed and the colours are eliminated, so Gauss
 """
 
 import collections
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage, sparse
 
+from simuli_jax.geometry.arrays import normalised
 from simuli_jax.logs.log import Frame
 from simuli_jax.parallel import ahead
 from simuli_jax.scene.bodies import Bodies
@@ -21,7 +23,7 @@ from simuli_jax.training.data import TrainingData
 
 # So many sweeps give so many points each, which are sought in images so much earlier and later.
 _SWEEPS, _POINTS, _WAITS = 6, 8000, (-0.8, -0.4, 0, 0.4, 0.8)
-_MAX_RANGE = 40.0
+_FAR = 40.0
 # In radians: the finest pixel used, the cells in which occlusion is judged, and the flattest view.
 _PIXEL, _CELL, _GRAZE = 0.002, 0.02, 0.1
 # Each round's blur, in radians, and its steps. Perspective biases a blurred image's translation,
@@ -76,7 +78,7 @@ def _views(data: TrainingData, bodies: Bodies) -> list[_View]:
         return []
     times = [frame.time for frame in spinning]
     sweeps = [*{_nearest(spinning, t): 0 for t in np.linspace(min(times), max(times), _SWEEPS)}]
-    clouds = list(ahead(lambda sweep: _smooth_points(data, bodies, sweep), sweeps))
+    clouds = list(ahead(lambda sweep: _landmarks(data, bodies, sweep), sweeps))
     cloud, sought = joined(clouds), collections.defaultdict(list)
     numbers = np.split(np.arange(len(cloud)), np.cumsum([*map(len, clouds)])[:-1])
     for camera in data.drive.cameras:
@@ -97,10 +99,14 @@ def _nearest(frames: list[Frame], time: float) -> Frame:
     return min(frames, key=lambda frame: abs(frame.time - time))
 
 
-def _smooth_points(data: TrainingData, bodies: Bodies, sweep: Frame) -> Cloud:
+def _landmarks(data: TrainingData, bodies: Bodies, sweep: Frame) -> Cloud:
     cloud = seeds.lidar_cloud(data, bodies, sweep)
-    wanted = cloud.normals.any(-1) & (cloud.bodies == BACKGROUND) & (cloud.ranges < _MAX_RANGE)
-    return cloud[np.random.default_rng(0).permutation(np.flatnonzero(wanted))[:_POINTS]]
+    cloud = cloud[np.random.default_rng(0).permutation(np.flatnonzero(cloud.bodies == BACKGROUND))]
+    near = cloud[cloud.normals.any(-1) & (cloud.ranges < _FAR)][:_POINTS]
+    # Far points tell a turn from a shift. All views see them from one side, so any normal serves.
+    far = cloud[cloud.ranges >= _FAR][: _POINTS // 2]
+    facing = normalised(far.points - sweep.motion.world_from_local.position)
+    return joined([near, dataclasses.replace(far, normals=facing)])
 
 
 def _view(
