@@ -104,13 +104,16 @@ def render_sweep(
     scene: Scene,
     shot: Shot,
     response: Response | None = None,
+    is_aimed: bool = False,
     **tagging: Any,
 ) -> SimulatedSweep:
+    """`is_aimed` says that the shot's rays already point as the response has them."""
     view, _ = _view(scene, shot)
     scan, slack, longer = shot.scan, jnp.float32(0), jnp.float32(0)
     if response is not None:
-        scan = scan.replace(rays=scan.rays.replace(directions=response.aimed(scan.rays.directions)))
         angles, longer = jnp.split(response.relative_biases, [2], axis=1)
+    if response is not None and not is_aimed:
+        scan = scan.replace(rays=scan.rays.replace(directions=response.aimed(scan.rays.directions)))
         slack = jnp.linalg.norm(jax.lax.stop_gradient(angles), axis=1).max()
     sums = _shaped(composite(scene.lidar_gaussians, view, scan, aim_slack=slack, **tagging), scan)
     per_opacity = 1 / jnp.maximum(sums.opacities, 0.01)

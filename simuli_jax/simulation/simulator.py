@@ -1,6 +1,7 @@
 """A scene, a rig and a path: all that it takes to simulate."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -56,9 +57,8 @@ class Simulator:
     @classmethod
     def of(cls, scene: Scene, drive: Drive, actors: Iterable[Actor] = ()) -> "Simulator":
         rig = Rig({**drive.cameras, **drive.lidars}, drive.mounts)
-        fittings = {
-            n: _Fitting(s.scan(), np.int32(i)) for i, (n, s) in enumerate(rig.sensors.items())
-        }
+        sensors = [*drive.cameras.values(), *map(_aimed, drive.lidars.values(), scene.responses)]
+        fittings = {n: _Fitting(sensors[i].scan(), np.int32(i)) for i, n in enumerate(rig.sensors)}
         return cls(
             jax.device_put(scene),
             drive,
@@ -129,7 +129,7 @@ class Simulator:
         response = None
         if fitting.recorded is not None:
             response = self.scene.responses[list(self.drive.lidars).index(name)]
-        ranges, intensities, ids = _lidar(self.scene, shot, response)
+        ranges, intensities, ids = _lidar(self.scene, shot, response, scan is None)
         return LidarFrame(ranges, intensities, ids, sensor.rays, motion)
 
     def _warn_if_far(self, position: Float[AnyArray, "3"]) -> None:
@@ -145,6 +145,13 @@ def load(run: str | Path) -> Simulator:
     """From a run's folder, at its latest checkpoint. The log is not needed."""
     opened = open_run(run)
     return Simulator.of(opened.scene(), opened.drive, opened.actors)
+
+
+def _aimed(lidar: Lidar, response: Response) -> Lidar:
+    """Rays that are tiled where they really point need no slack in their bounds."""
+    stated = _single(lidar.rays.directions)
+    directions = np.reshape(jax.jit(Response.aimed)(response, stated.reshape(-1, 3)), stated.shape)
+    return dataclasses.replace(lidar, rays=lidar.rays.replace(directions=directions))
 
 
 def _single(tree: Any) -> Any:
@@ -164,9 +171,11 @@ def _camera(scene: Scene, shot: Shot) -> tuple[Array, Array, Array]:
     return jnp.clip(image.colours, 0, 1), image.ranges, _actor_ids(image.tags, image.ranges)
 
 
-@jax.jit
-def _lidar(scene: Scene, shot: Shot, response: Response | None) -> tuple[Array, Array, Array]:
-    sweep, rays = render_sweep(scene, shot, response, pick_bodies=True), shot.scan.rays
+@functools.partial(jax.jit, static_argnums=3)
+def _lidar(
+    scene: Scene, shot: Shot, response: Response | None, is_aimed: bool
+) -> tuple[Array, Array, Array]:
+    sweep, rays = render_sweep(scene, shot, response, is_aimed, pick_bodies=True), shot.scan.rays
     returned = sweep.returned
     if len(returned) == 1:
         returned &= Rays(rays.origins[None], rays.directions[None], rays.times[None]).distinct

@@ -16,6 +16,20 @@ struct Grid {
   constexpr int64_t floats() const { return int64_t{16} * rows * columns * levels; }
 };
 
+template <class F>
+SIMULI_FN F luma_of(const Vec3<F>& rgb) {
+  return 0.299f * rgb.x + 0.587f * rgb.y + 0.114f * rgb.z;
+}
+
+// Calls visit(node, weight) for each of `count` nodes next to which some lane's x lies.
+template <class F, class Visit>
+SIMULI_FN void for_each_tent(F x, int32_t count, Visit visit) {
+  const int32_t last = cell_of(-least(-x), count - 1) + 1;
+  for (int32_t node = cell_of(least(x), count - 1); node <= last; ++node) {
+    visit(node, greater(1.f - magnitude(x - as_float(node)), F(0.f)));
+  }
+}
+
 template <class Quad>
 struct GridSlice : Grid {
   float rows_per_pixel = (rows - 1.f) / height, columns_per_pixel = (columns - 1.f) / width;
@@ -27,7 +41,7 @@ struct GridSlice : Grid {
 
   SIMULI_FN Place place_of(int32_t pixel) const {
     const float* rgb = colours + 3 * int64_t{pixel};
-    const float luma = 0.299f * rgb[0] + 0.587f * rgb[1] + 0.114f * rgb[2];
+    const float luma = luma_of(splat3<float>(rgb));
     const int32_t line = uint32_t(pixel) / uint32_t(width);
     const float y = (line + 0.5f) * rows_per_pixel;
     const float x = (pixel - line * width + 0.5f) * columns_per_pixel;
@@ -61,21 +75,35 @@ struct GridSlice : Grid {
   }
 };
 
+// Neighbouring pixels lie between the same few cells, so lanes share each cell's load, and a tent
+// weighs it for each of them.
 template <class Quad>
 struct SliceGrid {
-  GridSlice<Quad> slice;
+  GridSlice<Quad> grid;
   float* mapped;
 
   template <class F>
   SIMULI_FN void at(int64_t pixel) const {
-    static_assert(Lanes<F>::kCount == 1);
-    const auto place = slice.place_of(int32_t(pixel));
-    const float* rgb = slice.colours + 3 * pixel;
-    Quad maps[8];
-    slice.maps_at(place, maps);
-    const Quad out =
-        slice.apply(maps, rgb) * (1 - place.up) + slice.apply(maps + 4, rgb) * place.up;
-    for (int c = 0; c < 3; ++c) mapped[3 * pixel + c] = out[c];
+    const Vec3<F> rgb = gather3<F>(grid.colours, Lanes<F>::iota() + int32_t(pixel));
+    const int32_t line = uint32_t(pixel) / uint32_t(grid.width);
+    const F along = as_float(Lanes<F>::iota() + (int32_t(pixel) - line * grid.width)) + 0.5f;
+    const F lines_on = as_float(truncated(along * inverse(F(as_float(grid.width)))));
+    const F y = (lines_on + (line + 0.5f)) * grid.rows_per_pixel;
+    const F x = (along - lines_on * as_float(grid.width)) * grid.columns_per_pixel;
+    const F z = clamp(luma_of(rgb), 0.f, 1.f) * (grid.levels - 1.f);
+
+    Vec3<F> map[4] = {};
+    for_each_tent(y, grid.rows, [&](int32_t row, F down) {
+      for_each_tent(x, grid.columns, [&](int32_t column, F across) {
+        const float* cells = grid.cells + 16 * (row * grid.columns + column) * grid.levels;
+        for_each_tent(z, grid.levels, [&](int32_t level, F up) {
+          for (int k = 0; k < 4; ++k) {
+            map[k] += splat3<F>(cells + 16 * level + 4 * k) * (down * across * up);
+          }
+        });
+      });
+    });
+    store_triples(mapped + 3 * pixel, combine({map[0], map[1], map[2]}, rgb) + map[3]);
   }
 };
 

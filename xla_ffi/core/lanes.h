@@ -43,6 +43,7 @@ SIMULI_FN float select(bool m, float a, float b) { return m ? a : b; }
 SIMULI_FN int32_t select(bool m, int32_t a, int32_t b) { return m ? a : b; }
 SIMULI_FN bool any(bool m) { return m; }
 SIMULI_FN bool all_equal(int32_t) { return true; }
+SIMULI_FN float least(float x) { return x; }  // of the lanes
 SIMULI_FN int32_t first(int32_t i) { return i; }
 // Like the x86 instructions, these give `b` when `a` is NaN, so clamping makes any value safe.
 SIMULI_FN float lesser(float a, float b) { return a < b ? a : b; }

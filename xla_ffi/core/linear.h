@@ -39,14 +39,10 @@ SIMULI_FN void store3(float* p, int64_t row, const Vec3<float>& v) {
   p[3 * row] = v.x, p[3 * row + 1] = v.y, p[3 * row + 2] = v.z;
 }
 
-// One triple a lane, one after another.
+// One triple a lane, one after another. A back end with more lanes than one specialises this.
 template <class F>
 SIMULI_FN void store_triples(float* p, const Vec3<F>& v) {
-  float planes[3][Lanes<F>::kCount];
-  for (int c = 0; c < 3; ++c) store(planes[c], v[c]);
-  for (int lane = 0; lane < Lanes<F>::kCount; ++lane) {
-    for (int c = 0; c < 3; ++c) p[3 * lane + c] = planes[c][lane];
-  }
+  store3(p, 0, v);
 }
 
 template <class F>

@@ -22,7 +22,7 @@ template <class F, class Visit>
 SIMULI_FN void for_each_texel(const SkyRays& rays, IntsOf<F> ray, Visit visit) {
   const float* m = rays.motion;
   const Vec3<F> turned =
-      turn(gather3<F>(rays.directions, ray), splat3<F>(m + 9) * gather(rays.times, ray));
+      turn(gather3<F>(rays.directions, ray), splat3<F>(m + 9) * gather1<F>(rays.times, ray));
   const Vec3<F> d = dots<F>({splat3<F>(m), splat3<F>(m + 3), splat3<F>(m + 6)}, turned);
   const F flat = root(d.x * d.x + d.y * d.y + 1e-12f);
   const float half = 0.5f * as_float(rays.size - 1);

@@ -44,14 +44,14 @@ void with_constant(bool value, Visit visit) {
   value ? visit(std::true_type()) : visit(std::false_type());
 }
 
-// Calls op.at<F>(i) over [0, count): with vectors where they fit, then one lane at a time.
-template <class F = Floats, class Op>
+// Calls op.at(i) over [0, count): with vectors where they fit, then one lane at a time.
+template <class Op>
 void for_each(const Workers& workers, int64_t count, const Op& shared, int64_t grain = 8192) {
   workers.run((count + grain - 1) / grain, [&](int64_t task, int) __attribute__((flatten)) {
     const Op op = shared;  // a copy that no store can alias
     const int64_t end = std::min(count, (task + 1) * grain);
     int64_t i = task * grain;
-    for (; i + Lanes<F>::kCount <= end; i += Lanes<F>::kCount) op.template at<F>(i);
+    for (; i + kWidth <= end; i += kWidth) op.template at<Floats>(i);
     for (; i < end; ++i) op.template at<float>(i);
   });
 }
@@ -157,7 +157,7 @@ void CpuDevice::sample_sky_backward(const SampleSkyBackward& op, int64_t rays,
 }
 
 void CpuDevice::slice_grid(const Grid& grid, float* mapped) {
-  for_each<float>(workers, grid.pixels(), SliceGrid<Quad>{{grid}, mapped});
+  for_each(workers, grid.pixels(), SliceGrid<Quad>{{grid}, mapped});
 }
 
 void CpuDevice::slice_grid_backward(const Grid& grid, const float* cotangents,

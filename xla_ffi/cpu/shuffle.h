@@ -67,6 +67,15 @@ SIMULI_FN float sum(Floats x) {
   }
 }
 
+template <int kRun = kWidth / 2>
+SIMULI_FN float least(Floats x) {
+  if constexpr (kRun == 0) {
+    return x.raw[0];
+  } else {
+    return least<kRun / 2>(lesser(x, shuffle<Runs<kRun, 1>>(x, x)));
+  }
+}
+
 // Every third float, from the first two vectors and then from the last.
 template <int kStart>
 struct Thirds {
@@ -86,6 +95,27 @@ SIMULI_FN Vec3<Floats> load_triples(const float* p) {
   return {shuffle<LastThirds<0>>(shuffle<Thirds<0>>(a, b), c),
           shuffle<LastThirds<1>>(shuffle<Thirds<1>>(a, b), c),
           shuffle<LastThirds<2>>(shuffle<Thirds<2>>(a, b), c)};
+}
+
+// The kPart-th vector of triples: its x and y from two vectors, and then its z from a third.
+template <int kPart>
+struct Woven {
+  static constexpr int at(int i) {
+    return (kPart * kWidth + i) / 3 + ((kPart * kWidth + i) % 3 == 1) * kWidth;
+  }
+};
+template <int kPart>
+struct LastWoven {
+  static constexpr int at(int i) {
+    return (kPart * kWidth + i) % 3 == 2 ? (kPart * kWidth + i) / 3 + kWidth : i;
+  }
+};
+
+template <>
+SIMULI_FN void store_triples<Floats>(float* p, const Vec3<Floats>& v) {
+  store(p, shuffle<LastWoven<0>>(shuffle<Woven<0>>(v.x, v.y), v.z));
+  store(p + kWidth, shuffle<LastWoven<1>>(shuffle<Woven<1>>(v.x, v.y), v.z));
+  store(p + 2 * kWidth, shuffle<LastWoven<2>>(shuffle<Woven<2>>(v.x, v.y), v.z));
 }
 
 // Rows in view mostly follow one another, and loads are much faster than gathers.
