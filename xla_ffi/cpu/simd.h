@@ -132,9 +132,6 @@ SIMULI_FN uint32_t bits(Mask m) { return _mm256_movemask_ps(RawFloats(m.raw)); }
 SIMULI_FN Floats select(Mask m, Floats a, Floats b) {
   return RawFloats(_mm256_blendv_ps(b.raw, a.raw, RawFloats(m.raw)));
 }
-SIMULI_FN Floats gather(const float* p, Ints i) {
-  return RawFloats(_mm256_i32gather_ps(p, __m256i(i.raw), 4));
-}
 SIMULI_FN Floats lesser(Floats a, Floats b) { return RawFloats(_mm256_min_ps(a.raw, b.raw)); }
 SIMULI_FN Floats greater(Floats a, Floats b) { return RawFloats(_mm256_max_ps(a.raw, b.raw)); }
 SIMULI_FN Floats root(Floats x) { return RawFloats(_mm256_sqrt_ps(x.raw)); }
@@ -147,15 +144,6 @@ SIMULI_FN uint32_t bits(Mask m) {
 SIMULI_FN Floats select(Mask m, Floats a, Floats b) {
   return RawFloats((m.raw & RawInts(a.raw)) | (~m.raw & RawInts(b.raw)));
 }
-SIMULI_FN Floats gather(const float* p, Ints i) {
-  RawFloats v;
-  for (int lane = 0; lane < kWidth; ++lane) {
-    float x;
-    std::memcpy(&x, p + i.raw[lane], sizeof x);
-    v[lane] = x;
-  }
-  return v;
-}
 SIMULI_FN Floats lesser(Floats a, Floats b) { return select(a < b, a, b); }
 SIMULI_FN Floats greater(Floats a, Floats b) { return select(a > b, a, b); }
 SIMULI_FN Floats root(Floats x) {
@@ -163,6 +151,15 @@ SIMULI_FN Floats root(Floats x) {
 }
 SIMULI_FN Floats nearest(Floats x) { return (x + 12582912.f) - 12582912.f; }
 #endif
+// Lane by lane, which is faster than AVX2's own instruction.
+SIMULI_FN Floats gather(const float* p, Ints i) {
+  const auto at = [&](int lane) { return p[i.raw[lane]]; };
+#if defined(__AVX2__)
+  return RawFloats{at(0), at(1), at(2), at(3), at(4), at(5), at(6), at(7)};
+#else
+  return RawFloats{at(0), at(1), at(2), at(3)};
+#endif
+}
 SIMULI_FN Floats inverse(Floats x) { return 1.f / x.raw; }
 SIMULI_FN Floats inverse_root(Floats x) { return inverse(root(x)); }
 SIMULI_FN Floats times_power_of_two(Floats x, Floats whole) {
