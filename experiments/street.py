@@ -100,6 +100,16 @@ def was_seen(log: Log, frame: Frame) -> np.ndarray:
     return seen.reshape(log.drive.cameras[frame.sensor].shape)
 
 
+def where_seen(log: Log, shifted: Log) -> Log:
+    """`shifted`, without the pixels that training on `log` could know nothing of."""
+
+    def image(frame: Frame) -> Image:
+        true = shifted.read_image(frame)
+        return Image(true.colours, true.valid & was_seen(log, frame))
+
+    return dataclasses.replace(shifted, read_image=image)
+
+
 def main(folder: Path) -> None:
     common.prepare()
     log, rows = synthetic.read(CONFIG.read_options), []
@@ -123,6 +133,7 @@ def main(folder: Path) -> None:
             log, frames_of(edits.shift_lane(Simulator.of(scene, log.drive), left), "test")
         )
         add(f"3 m to the {side}", scene, shifted)
+        add(f"3 m to the {side}, on what the drive saw", scene, where_seen(log, shifted))
         write_preview(folder / f"{side}.png", Simulator.of(scene, shifted.drive), shifted)
     scene = train("gains", with_gains(log))
     for camera, gain in GAINS.items():

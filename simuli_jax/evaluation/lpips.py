@@ -13,7 +13,7 @@ from simuli_jax.errors import SimuliError, needing_extra
 from simuli_jax.files import listed, reading
 
 MIN_SIDE = 31
-_HUB = "hf://"
+_HUB, _SUFFIX = "hf://", ".safetensors"
 # Each convolution's place in torchvision's AlexNet, its stride, and whether pooling comes first.
 _LAYERS = ((0, 4, False), (3, 1, True), (6, 1, True), (8, 1, False), (10, 1, False))
 _SHIFT, _SCALE = (
@@ -36,13 +36,13 @@ def load_weights(source: str) -> list[Layer]:
     with reading(source):
         folder = Path(source).expanduser()
         if source.startswith(_HUB):
-            repository = source.removeprefix(_HUB)
-            folder = Path(
-                huggingface_hub.snapshot_download(repository, allow_patterns="*.safetensors")
-            )
-        arrays = {
-            k: v for path in listed(folder, (".safetensors",)) for k, v in load_file(path).items()
-        }
+            name = source.removeprefix(_HUB)
+            try:
+                folder = Path(huggingface_hub.snapshot_download(name, allow_patterns=f"*{_SUFFIX}"))
+            except OSError as error:
+                cause = "the hub has no such model for you, or cannot be reached"
+                raise SimuliError(f"{source}: {cause}") from error
+        arrays = {k: v for path in listed(folder, (_SUFFIX,)) for k, v in load_file(path).items()}
     return [_layer(source, arrays, i, place) for i, (place, _, _) in enumerate(_LAYERS)]
 
 

@@ -57,7 +57,8 @@ class Simulator:
     @classmethod
     def of(cls, scene: Scene, drive: Drive, actors: Iterable[Actor] = ()) -> "Simulator":
         rig = Rig({**drive.cameras, **drive.lidars}, drive.mounts)
-        sensors = [*drive.cameras.values(), *map(_aimed, drive.lidars.values(), scene.responses)]
+        lidars = map(_aimed, drive.lidars.values(), scene.responses)
+        sensors: list[Camera | Lidar] = [*drive.cameras.values(), *lidars]
         fittings = {n: _Fitting(sensors[i].scan(), np.int32(i)) for i, n in enumerate(rig.sensors)}
         return cls(
             jax.device_put(scene),

@@ -33,7 +33,7 @@ class Cloud(struct.PyTreeNode):
     def __len__(self) -> int:
         return len(self.points)
 
-    def __getitem__(self, index: np.ndarray) -> "Cloud":
+    def __getitem__(self, index: np.ndarray | slice) -> "Cloud":
         return jax.tree.map(lambda array: array[index], self)
 
     def apart(self) -> Float[np.ndarray, "n 3"]:

@@ -18,7 +18,7 @@ from simuli_jax.rendering.frames import Shot
 from simuli_jax.rendering.operations import SSIM_WINDOW, whole_windows
 from simuli_jax.rendering.shots import Shots
 from simuli_jax.training.config import Config
-from simuli_jax.training.cover import cover_of
+from simuli_jax.training.cover import RayEnds, cover_of
 
 # Frames beyond this are decoded again each time, so a longer log needs no more memory.
 CACHE_BYTES = 2 << 30
@@ -62,7 +62,9 @@ class TrainingData:
         self._log, self._config = log, config
         self._cache: dict[Frame, Any] = {}
         self._room, self._lock = CACHE_BYTES, threading.Lock()
-        self._returns = functools.lru_cache(_CLOUDS_KEPT)(self._world_returns)
+        self._ray_ends = functools.lru_cache(_CLOUDS_KEPT)(
+            lambda sweep: RayEnds.of(self.sweep(sweep), sweep.motion)
+        )
 
     def example(self, frame: Frame) -> Any:
         """An `ImageExample` or a `SweepExample`, of NumPy arrays."""
@@ -94,11 +96,8 @@ class TrainingData:
         camera = self.drive.cameras[frame.sensor]
         if not (self.sweeps and self._config.cover_weight):
             return np.zeros(camera.shape, np.int8)
-        returns = np.concatenate([*map(self._returns, self.nearest_sweeps(frame.time))])
-        return cover_of(camera, frame.motion.world_from_local, returns)
-
-    def _world_returns(self, sweep: Frame) -> Float[np.ndarray, "n 3"]:
-        return self.sweep(sweep).points(sweep.motion)[::2].astype(np.float32)
+        sweeps = [*map(self._ray_ends, self.nearest_sweeps(frame.time))]
+        return cover_of(camera, frame.motion.world_from_local, sweeps)
 
     def image(self, frame: Frame) -> Image:
         example = self.example(frame)

@@ -155,6 +155,17 @@ def test_it_warns_far_from_the_recording(sim, recwarn):
         sim.render(sj.Pose.upright([5, 30, 0]), 0.5, [])
 
 
+def test_rays_tiled_as_aimed_give_what_the_stated_rays_give_with_slack(sim):
+    (response,) = sim.scene.responses
+    biases = np.random.default_rng(0).normal(0, 0.005, response.biases.shape).astype("f4")
+    scene = sim.scene.replace(responses=(response.replace(biases=biases),))
+    aimed, lidar = sj.Simulator.of(scene, sim.drive), sim.rig.sensors["lidar"]
+    found = frames(aimed).lidars["lidar"]
+    wanted = aimed._sense("lidar", found.motion, TIME, lidar, lidar.scan())
+    assert np.percentile(np.abs(found.ranges - wanted.ranges), 99.5) < 1e-3
+    assert np.mean(np.abs(found.ranges - frames(sim).lidars["lidar"].ranges) > 0.01) > 0.3
+
+
 def test_picked_bodies_equal_the_references(back_end):
     trial = random_trial(0, scenes.scan("spinning"), Recipe())
     found, wanted = (
