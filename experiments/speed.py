@@ -53,7 +53,7 @@ def street(scale: int) -> Simulator:
     return Simulator.of(single_precision(scene), drive)
 
 
-def vehicle(lap: int) -> Motion:
+def vehicle(lap: float) -> Motion:
     return yardstick.motion_at(Pose.identity(), PERIOD * lap)
 
 
@@ -142,13 +142,33 @@ def scaling(simulator: Simulator) -> dict[str, float]:
     return {"thread_scaling": float(np.median(ratios)), "time_at_10x": sizes["10"] / sizes["1"]}
 
 
+def memory_growth(simulator: Simulator, frames: int) -> str:
+    """Each frame is one sensor at a new pose. The first tenth sizes the kernels' buffers."""
+    megabytes = []
+    for frame in range(frames):
+        lap = frame * LAPS / frames
+        jax.block_until_ready(simulator.render(vehicle(lap), PERIOD * lap, [NAMES[frame % 2]]))
+        if frame in (frames // 10, frames - 1):
+            pages = int(Path("/proc/self/statm").read_text().split()[1])
+            megabytes.append(pages * resource.getpagesize() / 1e6)
+    early, late = megabytes
+    return f"Memory: {early:.0f} MB after {frames // 10} frames, {late:.0f} MB after {frames}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--run", help="also time this trained scene")
     parser.add_argument("--json", action="store_true", help="end with one line of JSON")
+    parser.add_argument(
+        "--memory", type=int, metavar="SCALE", help="only watch memory, on so many times the scene"
+    )
     arguments = parser.parse_args()
     common.prepare()
     print(common.hardware())
+
+    if arguments.memory:
+        print(memory_growth(street(arguments.memory), 2000))
+        return
 
     simulator = street(1)
     s = against_peers(simulator)

@@ -110,6 +110,24 @@ def where_seen(log: Log, shifted: Log) -> Log:
     return dataclasses.replace(shifted, read_image=image)
 
 
+def road_faults(simulator: Simulator, log: Log) -> str:
+    """The shares of the road's pixels that show something over 30 cm above it, and nothing."""
+    heights = []
+    for frame in log.drive.select(log.drive.cameras, "test"):
+        rays, motion = log.drive.cameras[frame.sensor].rays, frame.motion
+        true = synthetic.cast(rays, motion, frame.time).ranges.clip(max=SKY_RANGE)
+        vehicle = motion.carrying(log.drive.mounts[frame.sensor].inverse())
+        found = simulator.render(vehicle, frame.time, [frame.sensor]).cameras[frame.sensor].ranges
+        rays = rays.flat()
+        road, shown = (
+            motion.to_world(rays.directions * np.reshape(ranges, (-1, 1)), rays.times)[:, 2]
+            for ranges in (true, found)
+        )
+        heights.append(np.where(np.ravel(found) > 0, shown, np.nan)[road < 0.01])
+    shown = np.concatenate(heights)
+    return f"{np.mean(shown > 0.3):.1%} floaters and {np.mean(np.isnan(shown)):.1%} holes"
+
+
 def main(folder: Path) -> None:
     common.prepare()
     log, rows = synthetic.read(CONFIG.read_options), []
@@ -134,7 +152,8 @@ def main(folder: Path) -> None:
         )
         add(f"3 m to the {side}", scene, shifted)
         add(f"3 m to the {side}, on what the drive saw", scene, where_seen(log, shifted))
-        write_preview(folder / f"{side}.png", Simulator.of(scene, shifted.drive), shifted)
+        write_preview(folder / f"{side}.png", there := Simulator.of(scene, shifted.drive), shifted)
+        print(f"To the {side}, the road has {road_faults(there, shifted)}")
     scene = train("gains", with_gains(log))
     for camera, gain in GAINS.items():
         add(f"The camera with a gain of {gain}", scene, with_gains(log), [camera])

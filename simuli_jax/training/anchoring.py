@@ -18,7 +18,7 @@ from simuli_jax.training.state import Anchors
 REACH = 1.0
 # A disc is this many times thinner than wide, and holds what is within this many metres of it.
 _FLATNESS, _MAX_HEIGHT = 4.0, 0.3
-_QUERY_ROWS = 1 << 15
+_QUERY_ROWS, _BATCH = 1 << 15, 1 << 12
 
 
 def search(
@@ -54,14 +54,17 @@ def nearest(
 ) -> Anchors:
     """LiDAR Gaussians move little and get no gradient from this, so their places are copied."""
 
-    def nearer(best: tuple[Array, Array], column: Array) -> tuple[tuple[Array, Array], None]:
-        distances = jnp.sum((lidar.means[column] - camera.means) ** 2, axis=-1)
-        same_body = (column >= 0) & camera.live & (lidar.bodies[column] == camera.bodies)
-        better = same_body & (distances < best[0])
-        return (jnp.where(better, distances, best[0]), jnp.where(better, column, best[1])), None
+    # With the body as a fourth axis, other bodies are out of reach and one look-up serves.
+    own, theirs = (jnp.c_[rows.means, 2 * REACH * rows.bodies] for rows in (camera, lidar))
 
-    unset = jnp.full(camera.capacity, REACH**2, jnp.float32), jnp.full(camera.capacity, -1, "int32")
-    (_, rows), _ = jax.lax.scan(nearer, unset, neighbours.T)
+    def choose(row: tuple[Array, Array]) -> Array:
+        place, candidates = row
+        squares = (theirs[candidates] - place) ** 2
+        distances = squares[:, 0] + squares[:, 1] + squares[:, 2] + squares[:, 3]
+        distances = jnp.where((candidates >= 0) & (distances < REACH**2), distances, jnp.inf)
+        return jnp.where(distances.min() < jnp.inf, candidates[distances.argmin()], -1)
+
+    rows = jnp.where(camera.live, jax.lax.map(choose, (own, neighbours), batch_size=_BATCH), -1)
     targets = jnp.where(rows[:, None] >= 0, lidar.means[rows], jnp.nan)
     normals = _normals(lidar)[rows]
     near = (
