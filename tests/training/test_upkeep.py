@@ -50,6 +50,7 @@ def test_an_anchor_is_the_nearest_within_reach_on_the_same_body():
 
 
 def test_the_skys_smoothing_is_the_gradient_of_its_variation():
-    sky = jnp.asarray(np.random.default_rng(0).random((6, 6, 3), np.float32))
-    wanted = jax.grad(lambda texels: losses.SKY_SMOOTHNESS * losses._variation(texels, 2))(sky)
-    np.testing.assert_allclose(losses.sky_smoothing(sky, TINY), wanted, atol=1e-9)
+    with jax.enable_x64():
+        sky = jnp.asarray(np.random.default_rng(0).random((6, 6, 3)))
+        wanted = jax.grad(lambda texels: losses.SKY_SMOOTHNESS * losses._variation(texels, 2))(sky)
+        np.testing.assert_allclose(losses.sky_smoothing(sky, TINY), wanted, rtol=1e-12)
