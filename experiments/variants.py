@@ -92,9 +92,9 @@ def sharing_one_set() -> None:
 
     blame = []  # both sensors' errors go to the one set's tags
 
-    def image(original: Any, scene: Scene, shot: Any, tags: jax.Array) -> Any:
+    def image(original: Any, scene: Scene, *rest: Any, tags: jax.Array) -> Any:
         blame.append(tags)
-        return original(as_two_sets(scene), shot, tags=tags)
+        return original(as_two_sets(scene), *rest, tags=tags)
 
     _start_from(start)
     _wrap(step, "render_image", image)

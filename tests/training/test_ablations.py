@@ -1,0 +1,48 @@
+"""The ablations patch the product from outside, so a change to it could break or bypass them."""
+
+import copy
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+from experiments import ablations
+from simuli_jax.rendering import frames
+from simuli_jax.training import optimiser, step, upkeep
+from simuli_jax.training.data import TrainingData
+from tests.helpers import TINY, tiny_log
+
+PATCHES = {v.patch for v in ablations.VARIANTS.values()} - {ablations.Variant().patch}
+CONFIG = dataclasses.replace(TINY, refine_sensors=False)
+
+
+def program():
+    """The text and the constants of a step and a relocation."""
+    data = TrainingData(tiny_log(), CONFIG)
+    traced = jax.make_jaxpr(
+        lambda state, batch: upkeep._relocate.__wrapped__(
+            step.train_step(state, batch, CONFIG)[0], 0, 10
+        )
+    )(upkeep.initial_state(data, CONFIG), data.batch(0))
+    return str(traced), [np.asarray(constant).tobytes() for constant in traced.consts]
+
+
+@pytest.fixture(scope="module")
+def plain():
+    assert (first := program()) == program()
+    return first
+
+
+@pytest.mark.parametrize("patch", sorted(PATCHES, key=str), ids=lambda patch: patch.__name__)
+def test_each_patch_traces_and_changes_the_program(plain, patch, monkeypatch):
+    for module, names in {
+        frames: ["composite"],
+        optimiser: ["DENSE_RATES", "ROW_RATES"],
+        step: ["render_image", "render_sweep"],
+        upkeep: ["initial_scene", "relocate"],
+    }.items():
+        for name in names:
+            monkeypatch.setattr(module, name, copy.copy(getattr(module, name)))
+    patch()
+    assert program() != plain
