@@ -1,8 +1,10 @@
 """YAML and JSON files, with errors that name the file and the key."""
 
+import io
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -16,15 +18,25 @@ _MAX_VALUES = 5_000_000
 _NEEDED: Any = object()
 
 
+def _refuse_repeats(keys: Iterable[Any]) -> None:
+    """Both parsers would keep the last and say nothing."""
+    for key, count in Counter(str(key).strip().lower() for key in keys).items():
+        if count > 1:
+            raise ValueError(f"the key {key!r} is there twice")
+
+
+def _json_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    _refuse_repeats(key for key, _ in pairs)
+    return dict(pairs)
+
+
 class _Loader(yaml.SafeLoader):
     """Keeps scalars as text, since YAML 1.1 reads 1e-5 as a word and the name 010 as eight."""
 
     yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
-        keys = [str(key.value) for key, _ in node.value]
-        if twice := [key for key in keys if keys.count(key) > 1]:
-            raise ValueError(f"the key {twice[0]!r} is there twice")
+        _refuse_repeats(key.value for key, _ in node.value)
         return super().construct_mapping(node, deep)
 
 
@@ -44,9 +56,11 @@ def read_document(path: Path) -> "Fields":
     text = read_text(path)
     with reading(path):
         try:
-            values = json.loads(text)
-        except ValueError:
-            values = yaml.load(re.sub(r"(?m)^%YAML[: ]1\.\d", "", text), _Loader)
+            values = json.loads(text, object_pairs_hook=_json_object)
+        except json.JSONDecodeError:
+            stream = io.StringIO(re.sub(r"(?m)^%YAML[: ]1\.\d", "", text))
+            stream.name = path.name  # for PyYAML's messages
+            values = yaml.load(stream, _Loader)
         if _size(values, {}) > _MAX_VALUES:
             raise SimuliError(f"{path}: holds more than {_MAX_VALUES} values")
     return Fields(values, path)

@@ -1,6 +1,7 @@
 """What every command does around its own work: parse flags, and report faults in one line."""
 
 import dataclasses
+import io
 import logging
 import sys
 import warnings
@@ -30,6 +31,8 @@ def execute(
 ) -> int:
     """Gives the exit status."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII terminal has no degree sign
     if {"-h", "--help", "--helpshort", "--helpfull"} & {*arguments}:
         print(f"{summary}\n{values.get_help(include_special_flags=True)}")
         return 0

@@ -1,5 +1,8 @@
 import json
+import os
 import shutil
+import subprocess
+import sys
 
 import cv2
 import numpy as np
@@ -162,6 +165,15 @@ def test_what_is_not_modelled_is_refused_by_name(command, tmp_path, name, text, 
     message = command("check", f"--sensor={path}", status=1)
     assert message.startswith(f"error: {path}: ")
     assert term in message
+
+
+def test_a_command_prints_on_a_terminal_that_has_only_ascii(tmp_path):
+    (path := tmp_path / "beams.csv").write_text(HESAI)
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "simuli_jax.check", f"--sensor={path}"],
+        env=os.environ | {"PYTHONIOENCODING": "ascii"},
+    )
+    assert rb"\xb0" in printed
 
 
 @pytest.mark.parametrize("name", lidar_models.NAMES)

@@ -129,6 +129,8 @@ def test_a_scenario_does_what_the_functions_do(sim, street_run, tmp_path):
         ("actors: {red_car: {move: [1, 2]}}", "actors.red_car.move must be 3 numbers"),
         ("actors: {red_car: {speed: -1}}", "speed of -1"),
         ("lane_shift: 1\nlane_shift: 2", "twice"),
+        ("lane_shift: 1\nLane_Shift: 2", "twice"),
+        ('{"lane_shift": 1, "lane_shift": 2}', "twice"),
         ("version: 2", "reads up to 1"),
     ],
 )

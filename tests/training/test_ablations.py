@@ -30,7 +30,8 @@ def program():
 
 @pytest.fixture(scope="module")
 def plain():
-    assert (first := program()) == program()
+    first = program()
+    assert first == program()
     return first
 
 
