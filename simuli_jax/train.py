@@ -21,6 +21,7 @@ def _flags() -> flags.FlagValues:
     flags.DEFINE_string("data", None, "The log's file or folder, or 'synthetic'.", flag_values=f)
     flags.DEFINE_string("output", None, "The run's folder; else runs/<log's name>.", flag_values=f)
     flags.DEFINE_float("checkpoint_seconds", 300, "Time between checkpoints.", 0, flag_values=f)
+    flags.DEFINE_bool("cache_start", True, "Keep the first scene for later runs.", flag_values=f)
     running.define_settings(f, Config)
     devices.define(f)
     return f
@@ -40,7 +41,8 @@ def _train(f: flags.FlagValues) -> None:
     devices.start(f)
     log, source = read_log(data, config.read_options), full_name(data)
     folder = Path(f.output or Path("runs", Path(source).stem)).expanduser()
-    run = train_on(log, source, folder, config, f.checkpoint_seconds, _say)
+    cache = devices.cache_folder("starts") if f.cache_start else None
+    run = train_on(log, source, folder, config, f.checkpoint_seconds, _say, cache)
     if jax.process_index() == 0:
         write_preview(path := folder / "preview.png", Simulator.of(run.scene(), log.drive), log)
         _say(f"Recorded beside simulated: {path}")

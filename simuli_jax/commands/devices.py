@@ -63,14 +63,20 @@ def _join_hosts(coordinator: str | None, processes: int | None, process: int | N
         jax.distributed.initialize()
 
 
+def cache_folder(name: str) -> Path | None:
+    """A home that cannot be written has none."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "simuli-jax"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder / name
+
+
 def cache_compilations() -> None:
-    """JAX_COMPILATION_CACHE_DIR moves the cache; a home that cannot be written has none."""
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "simuli-jax"
-            folder.mkdir(parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder / backend.hardware_tag()))
+    """JAX_COMPILATION_CACHE_DIR moves the cache."""
+    is_moved = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if not is_moved and (folder := cache_folder(backend.hardware_tag())):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

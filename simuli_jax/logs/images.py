@@ -61,15 +61,18 @@ def read_colours(capture: Capture[Picture], camera: Camera) -> UInt8[np.ndarray,
         # Pillow would clip 16-bit grey to white.
         is_deep = image.mode.startswith("I")
         shallow = PIL.Image.fromarray((np.asarray(image) >> 8).astype("u1")) if is_deep else image
-        colours = shallow.convert("RGB").reduce(camera.downscale)
+        colours = (shallow if shallow.mode == "RGB" else shallow.convert("RGB")).reduce(
+            camera.downscale
+        )
         return np.asarray(colours)[: camera.shape[0], : camera.shape[1]]
 
 
 def shrunk(mask: Bool[np.ndarray, "_ _"], camera: Camera) -> Bool[np.ndarray, "height width"]:
     """A pixel is kept only if its whole square is."""
     (height, width), side = camera.shape, camera.downscale
-    squares = mask[: height * side, : width * side].reshape(height, side, width, side)
-    return np.asarray(squares.all((1, 3)))
+    rows = np.logical_and.reduce(mask[: height * side, : width * side].reshape(height, side, -1), 1)
+    # NumPy is many times slower to reduce a short last axis.
+    return functools.reduce(np.logical_and, (rows[:, k::side] for k in range(side)))
 
 
 class Masks:

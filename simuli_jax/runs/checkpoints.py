@@ -70,7 +70,11 @@ def read_scene(folder: Path, step: int) -> Scene:
     read_curves(folder, step)  # for the version
     arrays = _restore(folder, step, "scene", ocp.PyTreeCheckpointHandler())
     with reading(folder / str(step)):
-        return _built(Scene, arrays)
+        return scene_from(arrays)
+
+
+def scene_from(arrays: Mapping[str, Any]) -> Scene:
+    return _built(Scene, arrays)
 
 
 def _built(kind: Any, arrays: Mapping[str, Any]) -> Any:

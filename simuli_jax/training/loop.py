@@ -6,6 +6,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -24,11 +25,13 @@ from simuli_jax.training.state import TrainState
 _CONFER_EVERY = 10
 
 
-def finish(run: Run, data: TrainingData, config: Config, checkpoint_seconds: float) -> None:
+def finish(
+    run: Run, data: TrainingData, config: Config, checkpoint_seconds: float, cache: Path | None
+) -> None:
     curves: Curves
     saved = checkpoints.latest_step(run.checkpoints)
     if saved is None:
-        state, curves = upkeep.initial_state(data, config), []
+        state, curves = upkeep.initial_state(data, config, cache), []
     else:
         state, curves = restore(run, config)
     replicas, steps = Replicas(config), range(saved or 0, config.steps)

@@ -56,6 +56,7 @@ def train_on(
     config: Config,
     checkpoint_seconds: float = 300,
     say: Callable[[str], None] = print,
+    start_cache: Path | None = None,
 ) -> runs.Run:
     settings, is_first_host = dataclasses.asdict(config), jax.process_index() == 0
     with runs.locked(folder) if is_first_host else contextlib.nullcontext():
@@ -75,7 +76,7 @@ def train_on(
             runs.create(folder, source, settings, log)
         multihost_utils.sync_global_devices("run created")
         run = runs.open_run(folder)
-        loop.finish(run, data, config, checkpoint_seconds)
+        loop.finish(run, data, config, checkpoint_seconds, start_cache)
         return run
 
 

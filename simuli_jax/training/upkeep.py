@@ -1,6 +1,7 @@
 """What happens between steps: relocation, the order of rows, and the search for anchors."""
 
 import functools
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array
 
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
-from simuli_jax.training import anchoring, optimiser
+from simuli_jax.training import anchoring, optimiser, start_cache
 from simuli_jax.training.config import Config
 from simuli_jax.training.data import TrainingData
 from simuli_jax.training.initialise import initial_scene
@@ -23,8 +24,11 @@ RELOCATION_START, RELOCATION_END = 1 / 60, 5 / 6
 _PATIENCE_EPOCHS = 3
 
 
-def initial_state(data: TrainingData, config: Config) -> TrainState:
-    scene, ranges = initial_scene(data, config)
+def initial_state(data: TrainingData, config: Config, cache: Path | None = None) -> TrainState:
+    def make() -> start_cache.Start:
+        return initial_scene(data, config)
+
+    scene, ranges = start_cache.remembered(cache, data, config, make) if cache else make()
     return _fresh_state(scene, config, *ranges)
 
 
