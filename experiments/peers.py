@@ -1,4 +1,4 @@
-"""Mitsuba and Embree on our Gaussians and rays. `pip install '.[peers]'` installs them."""
+"""Other renderers on our Gaussians and rays. `pip install '.[peers]'` installs them."""
 
 import os
 from collections.abc import Callable
@@ -9,11 +9,14 @@ import numpy as np
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry import rotations
-from simuli_jax.geometry.poses import Motion
+from simuli_jax.geometry.arrays import single_precision
+from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.rays import Rays
 
 Runner = Callable[[int], Any]
+_ON_CPU = "llvmpipe"  # Mesa's software device
 
 
 def world_rays(rays: Rays, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
@@ -92,3 +95,43 @@ def embree(gaussians: Gaussians, frames: list[tuple[np.ndarray, np.ndarray]]) ->
     scene = rtcore_scene.EmbreeScene()
     mesh_construction.TriangleMesh(scene, (gaussians.means[:, None] + arms).astype(np.float32))
     return lambda lap: scene.run(*frames[lap], query="DISTANCE")
+
+
+def gausscam(gaussians: Gaussians, camera: Camera, poses: list[Pose]) -> Runner | None:
+    """2D splats through a pinhole with no rolling shutter, if it and software Vulkan are here."""
+    try:
+        import wgpu
+        from gausscam.backends.webgpu import Pipeline, pick_variant
+    except ImportError:
+        return None
+    adapters = [adapter.info for adapter in wgpu.gpu.enumerate_adapters_sync()]
+    if not any(a["backend_type"] == "Vulkan" and _ON_CPU in a["device"] for a in adapters):
+        return None
+    # Its cameras look along -z, with y up.
+    places = single_precision(
+        [
+            (pose.position[None], rotations.as_matrix(pose.wxyz)[None] * [1, -1, -1])
+            for pose in poses
+        ]
+    )
+    _, y, z = camera.rays.directions[-1, camera.width // 2]
+    scene = {
+        "xyz": gaussians.means,
+        "rot": gaussians.rotations,
+        "scale": np.exp(gaussians.log_scales),
+        "opacity": 1 / (1 + np.exp(-gaussians.opacity_logits)),
+        "sh": gaussians.harmonics.reshape(gaussians.capacity, -1),
+        "slots": np.zeros(0, np.int32),
+        "W": camera.width,
+        "H": camera.height,
+        "fovy": 2 * np.degrees(np.arctan2(y, z)),
+        "cam_pos": places[0][0],
+        "cam_xmat": places[0][1],
+    }
+    pipeline = Pipeline(scene, _ON_CPU, variant=pick_variant(_ON_CPU))
+
+    def run(lap: int) -> Any:
+        pipeline.set_cam(*places[lap])
+        return pipeline.unpack(*pipeline.render_frame())
+
+    return run

@@ -1,4 +1,4 @@
-"""Our renderer beside Mitsuba and Embree: python -m experiments.speed [--run=RUN] [--json]."""
+"""Our renderer beside its peers: python -m experiments.speed [--run=RUN] [--json]."""
 
 import argparse
 import contextlib
@@ -24,6 +24,7 @@ from simuli_jax.rendering.frames import Shot, render_image, render_sweep
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.scene.corrections import Calibration, Exposure, Response
 from simuli_jax.scene.scene import Scene
+from simuli_jax.sensors.cameras import Camera
 from simuli_jax.simulation.simulator import Simulator
 
 PERIOD, LAPS, PEER_LAPS = 0.02, 21, 3
@@ -107,13 +108,16 @@ def against_peers(simulator: Simulator) -> dict[str, float]:
     mitsuba = peers.Mitsuba(gaussians)
     seconds: dict[str, float] = {}
     for name, (sensor, mount) in yardstick.SENSORS.items():
-        rays = [
-            peers.world_rays(sensor.rays, vehicle(lap).carrying(mount))
-            for lap in range(PEER_LAPS + 1)
-        ]
+        motions = [vehicle(lap).carrying(mount) for lap in range(PEER_LAPS + 1)]
+        rays = [peers.world_rays(sensor.rays, motion) for motion in motions]
         theirs = {"mitsuba": mitsuba.runner(rays), "mitsuba backward": mitsuba.runner(rays, True)}
         ours = {"ours": forward(simulator, name), "ours backward": backward(simulator, name)}
-        if name == "lidar":
+        if isinstance(sensor, Camera):
+            if splats := peers.gausscam(gaussians, sensor, [m.world_from_local for m in motions]):
+                theirs["gausscam"] = splats
+            else:
+                print("gausscam is left out: it, or Mesa's software Vulkan, is not installed")
+        else:
             hits = peers.embree(gaussians, rays)
             ours["embree"] = lambda lap, hits=hits: hits(lap % PEER_LAPS)  # type: ignore[misc]
         rounds = []
