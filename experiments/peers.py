@@ -1,6 +1,7 @@
 """Other renderers on our Gaussians and rays. `pip install '.[peers]'` installs them."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -97,6 +98,12 @@ def embree(gaussians: Gaussians, frames: list[tuple[np.ndarray, np.ndarray]]) ->
     return lambda lap: scene.run(*frames[lap], query="DISTANCE")
 
 
+def _runs_gausscam(adapter: Any) -> bool:
+    is_software = adapter["backend_type"] == "Vulkan" and _ON_CPU in adapter["device"]
+    mesa = re.search(r"Mesa (\d+)", adapter["description"])
+    return is_software and mesa is not None and int(mesa[1]) >= 25
+
+
 def gausscam(gaussians: Gaussians, camera: Camera, poses: list[Pose]) -> Runner | None:
     """2D splats through a pinhole with no rolling shutter, if it and software Vulkan are here."""
     try:
@@ -104,8 +111,7 @@ def gausscam(gaussians: Gaussians, camera: Camera, poses: list[Pose]) -> Runner 
         from gausscam.backends.webgpu import Pipeline, pick_variant
     except ImportError:
         return None
-    adapters = [adapter.info for adapter in wgpu.gpu.enumerate_adapters_sync()]
-    if not any(a["backend_type"] == "Vulkan" and _ON_CPU in a["device"] for a in adapters):
+    if not any(_runs_gausscam(adapter.info) for adapter in wgpu.gpu.enumerate_adapters_sync()):
         return None
     # Its cameras look along -z, with y up.
     places = single_precision(

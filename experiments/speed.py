@@ -116,7 +116,7 @@ def against_peers(simulator: Simulator) -> dict[str, float]:
             if splats := peers.gausscam(gaussians, sensor, [m.world_from_local for m in motions]):
                 theirs["gausscam"] = splats
             else:
-                print("gausscam is left out: it, or Mesa's software Vulkan, is not installed")
+                print("gausscam is left out: it needs software Vulkan from Mesa 25 or later")
         else:
             hits = peers.embree(gaussians, rays)
             ours["embree"] = lambda lap, hits=hits: hits(lap % PEER_LAPS)  # type: ignore[misc]
