@@ -21,6 +21,9 @@ target_include_directories(common SYSTEM INTERFACE "${XLA_INCLUDE_DIR}")
 target_compile_options(common INTERFACE
   $<$<COMPILE_LANGUAGE:CXX>:-Wall -fno-strict-aliasing -fno-math-errno -ffp-contract=fast>
   $<$<COMPILE_LANG_AND_ID:CXX,GNU>:-Wno-maybe-uninitialized -Wno-uninitialized -Wno-psabi>)
+# Records of vectors are over GCC's usual limits, past which it copies them through memory.
+target_compile_options(common INTERFACE
+  $<$<COMPILE_LANG_AND_ID:CXX,GNU>:--param=sra-max-scalarization-size-Ospeed=4096>)
 
 # Each back end is the module simuli_jax._native.<name>.kernels.
 function(add_back_end name)

@@ -13,7 +13,7 @@ from simuli_jax.initialisation import first_scene
 from simuli_jax.logs.log import Log
 from simuli_jax.rendering import frames
 from simuli_jax.scene.scene import Scene
-from simuli_jax.training import densification, optimiser, step
+from simuli_jax.training import densification, optimiser, replicas, step
 
 
 def _wrap(module: Any, name: str, wrapper: Callable[..., Any]) -> None:
@@ -98,7 +98,11 @@ def sharing_one_set() -> None:
         attribution.append(tags)
         return original(as_two_sets(scene), *rest, tags=tags, **options)
 
+    def whole_step(_: Any, own: Any, state: Any, batch: Any) -> Any:
+        return replicas._jit_step(state, batch, own._config)
+
     _start_from(start)
+    _wrap(replicas.Replicas, "_step_in_parts", whole_step)
     _wrap(step, "render_image", image)
     _wrap(
         step,

@@ -65,13 +65,21 @@ ResultArrays<T> read_results(Buffers& b, Read read, int32_t rays) {
           (b.*read)("median_ranges", {rays})};
 }
 
-inline SkyRays read_sky_rays(Buffers& b, int32_t* count) {
-  SkyRays rays;
-  rays.directions = b.in("directions", {count, 3});
-  rays.times = b.in("times", {*count});
-  rays.motion = b.in("motion", {12});
-  rays.wanted = b.in("wanted", {*count});
-  return rays;
+inline const float* read_texture(Buffers& b, int32_t* size) {
+  int32_t width;
+  const float* texture = b.in("texture", {size, &width, 3});
+  Buffers::require(*size == width && width >= 2, "texture", "must be square");
+  return texture;
+}
+
+inline Sky read_sky(Buffers& b, int32_t* count) {
+  Sky sky;
+  sky.texture = read_texture(b, &sky.size);
+  sky.directions = b.in("directions", {count, 3});
+  sky.times = b.in("times", {*count});
+  sky.motion = b.in("motion", {12});
+  sky.clear = b.in("clear", {*count});
+  return sky;
 }
 
 inline BentRows read_bent_rows(Buffers& b, int32_t* count) {
@@ -85,7 +93,7 @@ inline BentRows read_bent_rows(Buffers& b, int32_t* count) {
 
 inline Grid read_grid(Buffers& b) {
   Grid g;
-  g.cells = b.in("cells", {&g.rows, &g.columns, &g.levels, 4, 4});
+  g.cells = b.in("cells", {&g.rows, &g.columns, &g.levels, 4, 3});
   g.colours = b.in("colours", {&g.height, &g.width, 3});
   Buffers::require(std::min({g.rows, g.columns, g.levels}) >= 2, "cells", "needs two a side");
   return g;
@@ -125,21 +133,26 @@ struct Operations {
     device.composite_backward(f, backward);
   }
 
-  static void sample_sky(Device& device, Buffers& b) {
-    int32_t count, width;
-    SkyRays rays = read_sky_rays(b, &count);
-    const float* texture = b.in("texture", {&rays.size, &width, 3});
-    Buffers::require(rays.size == width && width >= 2, "texture", "must be square");
-    device.sample_sky({rays, texture, b.out("colours", {count, 3})}, count);
+  static void add_sky(Device& device, Buffers& b) {
+    int32_t count;
+    const Sky sky = read_sky(b, &count);
+    device.add_sky({sky, b.in("foreground", {count, 3}), b.out("colours", {count, 3})}, count);
   }
 
-  static void sample_sky_backward(Device& device, Buffers& b) {
-    int32_t count, width;
-    SkyRays rays = read_sky_rays(b, &count);
-    const float* cotangents = b.in("cotangents", {count, 3});
-    float* gradient = b.out("texture", {&rays.size, &width, 3});
-    Buffers::require(rays.size == width && width >= 2, "texture", "must be square");
-    device.sample_sky_backward({rays, cotangents}, count, gradient);
+  static void add_sky_backward(Device& device, Buffers& b) {
+    int32_t count;
+    const Sky sky = read_sky(b, &count);
+    const AddSkyBackward op = {sky, b.in("open", {1}), b.in("cotangents", {count, 3}),
+                               b.out("clear", {count})};
+    device.add_sky_backward(op, count, b.out("texture", {sky.size, sky.size, 3}));
+  }
+
+  static void add_smoothing(Device& device, Buffers& b) {
+    AddSmoothing op;
+    op.texture = read_texture(b, &op.size);
+    op.gradient = b.in_place("gradient", {op.size, op.size, 3});
+    op.weight = b.in("weight", {1});
+    device.add_smoothing(op, int64_t{3} * op.size * op.size);
   }
 
   static void bend(Device& device, Buffers& b) {
@@ -180,7 +193,7 @@ struct Operations {
   static void slice_grid_backward(Device& device, Buffers& b) {
     const Grid g = read_grid(b);
     const float* cotangents = b.in("cotangents", {g.height, g.width, 3});
-    float* cells = b.out("cells", {g.rows, g.columns, g.levels, 4, 4});
+    float* cells = b.out("cells", {g.rows, g.columns, g.levels, 4, 3});
     device.slice_grid_backward(g, cotangents, cells, b.out("colours", {g.height, g.width, 3}));
   }
 
@@ -255,8 +268,9 @@ void for_each_handler(Add add) {
   using All = Operations<typename Binding::Device>;
   add("composite", &Binding::template handler<All::composite>);
   add("composite_backward", &Binding::template handler<All::composite_backward>);
-  add("sample_sky", &Binding::template handler<All::sample_sky>);
-  add("sample_sky_backward", &Binding::template handler<All::sample_sky_backward>);
+  add("add_sky", &Binding::template handler<All::add_sky>);
+  add("add_sky_backward", &Binding::template handler<All::add_sky_backward>);
+  add("add_smoothing", &Binding::template handler<All::add_smoothing>);
   add("bend", &Binding::template handler<All::bend>);
   add("bend_backward", &Binding::template handler<All::bend_backward>);
   add("boxed_ids", &Binding::template handler<All::boxed_ids>);

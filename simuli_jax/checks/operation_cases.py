@@ -24,8 +24,9 @@ Case: TypeAlias = tuple[Callable[..., Any], Callable[..., Any], tuple[Any, ...]]
 def _sky(rng: np.random.Generator) -> Case:
     directions, times = normalised(rng.normal(size=(1003, 3))), rng.uniform(-0.05, 0.05, 1003)
     motion = np.r_[rotations.as_matrix(normalised(rng.normal(size=4))).ravel(), rng.normal(size=3)]
-    arguments = (rng.random((9, 9, 3)), directions, times, motion, rng.normal(size=1003))
-    return operations.sample_sky, reference.sample_sky, single_precision(arguments)
+    sky = (rng.random((9, 9, 3)), directions, times, motion, rng.normal(size=1003))
+    arguments = (rng.random((1003, 3)), *sky)
+    return operations.add_sky, reference.add_sky, single_precision(arguments)
 
 
 def _grid(rng: np.random.Generator) -> Case:
@@ -71,6 +72,10 @@ def _ids(rng: np.random.Generator) -> Case:
     return _values_only("boxed_ids", rays, tags, ranges, view, rng.uniform(1, 5, (4, 3)))
 
 
+def _smoothing(rng: np.random.Generator) -> Case:
+    return _values_only("add_smoothing", *rng.normal(size=(2, 21, 21, 3)), np.array([300.0]))
+
+
 def _adam(rng: np.random.Generator) -> Case:
     tables = rng.normal(size=(3, 203, 4, 3))
     views = 1.0 * (rng.random(203) < 0.4)
@@ -90,6 +95,7 @@ def _penalties(rng: np.random.Generator) -> Case:
 
 OPERATIONS = {
     "sky": _sky,
+    "smoothing": _smoothing,
     "grid": _grid,
     "bend": _bend,
     "ids": _ids,

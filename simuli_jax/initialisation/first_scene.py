@@ -20,7 +20,7 @@ from simuli_jax.initialisation.mounts import mount_offsets
 from simuli_jax.initialisation.options import StartOptions
 from simuli_jax.initialisation.point_clouds import Cloud, joined, thinned, voxelised
 from simuli_jax.initialisation.training_frames import TrainingFrames
-from simuli_jax.rendering.operations import sample_sky
+from simuli_jax.rendering.operations import add_sky
 from simuli_jax.scene.bending import Bending
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.scene.corrections import Calibration, Exposure, Response
@@ -189,10 +189,10 @@ def _splat_sky(sums: Array, rays: Rays, pixels: Array, wxyz: Array, sky: Array) 
     """Adds colours and counts: the transpose of sampling."""
     motion = jnp.concatenate([rotations.as_matrix(wxyz).ravel(), jnp.zeros(3, jnp.float32)])
     wanted = sky.ravel().astype(jnp.float32)
-    _, spread = jax.vjp(
-        lambda t: sample_sky(t, rays.directions, rays.times, motion, wanted), sums[0]
-    )
     colours = pixels.reshape(-1, 3) / jnp.float32(255)
+    _, spread = jax.vjp(
+        lambda t: add_sky(colours, t, rays.directions, rays.times, motion, wanted), sums[0]
+    )
     return sums + jnp.stack([spread(colours)[0], spread(jnp.ones_like(colours))[0]])
 
 

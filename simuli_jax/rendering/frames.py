@@ -11,7 +11,7 @@ from simuli_jax.geometry import rotations
 from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.geometry.poses import Motion
 from simuli_jax.rendering.composite import composite
-from simuli_jax.rendering.operations import bend, boxed_ids, sample_sky, slice_grid
+from simuli_jax.rendering.operations import add_sky, bend, boxed_ids, slice_grid
 from simuli_jax.rendering.types import Sums, View
 from simuli_jax.scene.corrections import Response
 from simuli_jax.scene.gaussians import Gaussians
@@ -107,12 +107,9 @@ def render_image(
     wxyz = given + jax.lax.stop_gradient(motion.world_from_local.wxyz - given)
     sky_motion = jnp.concatenate([rotations.as_matrix(wxyz).ravel(), view.spin])
     rays = request.scan.rays
-    sky = sample_sky(scene.sky, rays.directions, rays.times, sky_motion, clear)
-    if open_sky:
-        sky = jnp.where(clear[:, None] > open_sky, sky, jax.lax.stop_gradient(sky))
-    # A broadcast's gradient would be a sum over a last axis of three, which XLA is slow at.
-    sky *= jnp.stack([clear] * 3, axis=-1)
-    sums = _shaped(sums.replace(features=sums.features + sky), request.scan)
+    sky = (scene.sky, rays.directions, rays.times, sky_motion)
+    sums = sums.replace(features=add_sky(sums.features, *sky, clear, open_sky))
+    sums = _shaped(sums, request.scan)
     colours = sums.features
     if request.sensor is not None:
         departure = scene.exposure.departure(scene.calibration, request.sensor, request.time)

@@ -20,36 +20,55 @@ from simuli_jax.sensors.rays import Rays
 SSIM_WINDOW = 11
 
 
-@backend.custom_vjp
-def sample_sky(
+def add_sky(
+    foreground: Float[Array, "rays 3"],
     texture: Float[Array, "size size 3"],
     directions: Float[Array, "rays 3"],
     times: Float[Array, " rays"],
     motion: Float[Array, "12"],
-    wanted: Float[Array, " rays"],
+    clear: Float[Array, " rays"],
+    open_sky: float = 0.0,
 ) -> Float[Array, "rays 3"]:
-    """`motion` is world_from_sensor's rotation matrix, then the sensor's spin."""
-    rays = (directions, times, motion, wanted)
-    return backend.call("sample_sky", [directions.shape], rays, texture)[0]
+    """`motion` is world_from_sensor's rotation matrix, then the sensor's spin.
+
+    The texture gets gradients only from rays that are clearer than `open_sky`.
+    """
+    sky = (texture, directions, times, motion, clear)
+    return _add_sky(foreground, sky, np.array([open_sky], np.float32))
+
+
+@backend.custom_vjp
+def _add_sky(foreground: Array, sky: tuple[Array, ...], open_sky: Array) -> Array:
+    return backend.call("add_sky", [foreground.shape], sky, foreground)[0]
 
 
 def _sky_forward(*primals: Any) -> tuple[Array, Any]:
-    inputs = custom_vjp_primal_tree_values(primals)
-    rays_vary = any(primal.perturbed for primal in primals[1:4])
-    return sample_sky(*inputs), (inputs, () if rays_vary else None)
+    foreground, sky, open_sky = custom_vjp_primal_tree_values(primals)
+    rays_vary = any(primal.perturbed for primal in primals[1][1:4])
+    return _add_sky(foreground, sky, open_sky), (sky, open_sky, () if rays_vary else None)
 
 
-def _sky_backward(saved: Any, cotangents: Array) -> tuple[Array | None, ...]:
-    inputs, rays_vary = saved
-    texture, *rays = inputs
-    (d_texture,) = backend.call("sample_sky_backward", [texture.shape], rays, cotangents)
-    if rays_vary is None:
-        return d_texture, None, None, None, None
-    # Training never asks for these, so JAX's own derivative is fast enough.
-    return d_texture, *jax.vjp(reference.sample_sky, *inputs)[1](cotangents)[1:]
+def _sky_backward(saved: Any, cotangents: Array) -> tuple[Any, ...]:
+    sky, open_sky, rays_vary = saved
+    shapes, d_rays = [sky[4].shape, sky[0].shape], (None, None, None)
+    d_clear, d_texture = backend.call("add_sky_backward", shapes, sky, open_sky, cotangents)
+    if rays_vary is not None:
+        # Training never asks for these, so JAX's own derivative is fast enough.
+        d_rays = jax.vjp(reference.add_sky, cotangents, *sky)[1](cotangents)[2:5]
+    return cotangents, (d_texture, *d_rays, d_clear), None
 
 
-sample_sky.defvjp(_sky_forward, _sky_backward, symbolic_zeros=True)
+_add_sky.defvjp(_sky_forward, _sky_backward, symbolic_zeros=True)
+
+
+def add_smoothing(
+    gradient: Float[Array, "size size 3"],
+    texture: Float[Array, "size size 3"],
+    weight: Float[Array, "1"],
+) -> Float[Array, "size size 3"]:
+    """The gradient with that of the penalty on roughness added, in place under jit."""
+    arguments = (texture, gradient, weight)
+    return backend.call("add_smoothing", [texture.shape], arguments, aliases={1: 0})[0]
 
 
 @backend.custom_vjp
@@ -83,14 +102,10 @@ def boxed_ids(
     return backend.call("boxed_ids", [tags.shape], arguments)[0]
 
 
+@backend.custom_vjp
 def slice_grid(
     cells: Float[Array, "rows columns levels 4 3"], colours: Float[Array, "height width 3"]
 ) -> Float[Array, "height width 3"]:
-    return _slice_padded(jnp.pad(cells, [(0, 0)] * 4 + [(0, 1)]), colours)
-
-
-@backend.custom_vjp
-def _slice_padded(cells: Array, colours: Array) -> Array:
     return backend.call("slice_grid", [colours.shape], cells, colours)[0]
 
 
@@ -99,7 +114,7 @@ def _slice_backward(inputs: tuple[Array, Array], cotangents: Array) -> tuple[Arr
     return tuple(backend.call("slice_grid_backward", shapes, inputs, cotangents))
 
 
-_slice_padded.defvjp(lambda *inputs: (_slice_padded(*inputs), inputs), _slice_backward)
+slice_grid.defvjp(lambda *inputs: (slice_grid(*inputs), inputs), _slice_backward)
 
 
 def whole_windows(

@@ -82,12 +82,13 @@ def composite(
     )
 
 
-def sample_sky(
+def add_sky(
+    foreground: Float[Array, "rays 3"],
     texture: Float[Array, "size size 3"],
     directions: Float[Array, "rays 3"],
     times: Float[Array, " rays"],
     motion: Float[Array, "12"],
-    wanted: Float[Array, " rays"],
+    clear: Float[Array, " rays"],
 ) -> Float[Array, "rays 3"]:
     """The texture is stereographic about the zenith, out to 1.25 times the horizon's radius."""
     turned = rotations.turn(directions, motion[9:] * times[:, None])
@@ -96,7 +97,20 @@ def sample_sky(
     scale = half / jnp.maximum(1.25 * (1 + z), jnp.sqrt(x * x + y * y + 1e-12))
     texels = [y * scale + half, x * scale + half]
     colours = [map_coordinates(texture[..., c], texels, 1, mode="nearest") for c in range(3)]
-    return jnp.where(wanted[:, None] > 0, jnp.stack(colours, axis=-1), 0)
+    return foreground + jnp.where(clear[:, None] > 0, clear[:, None] * jnp.stack(colours, -1), 0)
+
+
+def add_smoothing(
+    gradient: Float[Array, "size size 3"],
+    texture: Float[Array, "size size 3"],
+    weight: Float[Array, "1"],
+) -> Float[Array, "size size 3"]:
+    """The penalty is the mean squared difference of neighbours down, plus that across."""
+
+    def roughness(t: Array) -> Float[Array, ""]:
+        return jnp.mean(jnp.diff(t, axis=0) ** 2) + jnp.mean(jnp.diff(t, axis=1) ** 2)
+
+    return gradient + weight * jax.grad(roughness)(texture)
 
 
 def bend(

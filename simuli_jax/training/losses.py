@@ -1,12 +1,10 @@
 """The paper's losses, and the priors on what we learn beyond it."""
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from simuli_jax.rendering.frames import SimulatedImage, SimulatedSweep
-from simuli_jax.rendering.operations import add_penalties, mean_ssim
+from simuli_jax.rendering.operations import add_penalties, add_smoothing, mean_ssim
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training.batches import ImageExample, SweepExample
@@ -106,17 +104,13 @@ def _variation(values: Array, axes: int) -> Float[Array, ""]:
     return jnp.stack([jnp.mean(jnp.diff(values, axis=axis) ** 2) for axis in range(axes)]).sum()
 
 
-def sky_smoothing(sky: Float[Array, "size size 3"], config: Config) -> Float[Array, "size size 3"]:
-    """The gradient of the sky's `_variation`, written out: one fused pass in place of six."""
-    size, zero = len(sky), jnp.zeros((), sky.dtype)
-    rows = sky.reshape(size, -1)
-    # XLA fuses a pad, where it would copy for a join.
-    shifts = ((1, 0), (-1, 0), (0, 3), (0, -3))
-    beside = [jax.lax.pad(rows, zero, [(y, -y, 0), (x, -x, 0)]) for y, x in shifts]
-    along = np.r_[1, np.full(size - 2, 2), 1].astype(np.float32)
-    neighbours = jnp.asarray(along)[:, None] + np.repeat(along, 3)
-    weight = 2 * config.smoothness_weight * SKY_SMOOTHNESS / (3 * size * (size - 1))
-    return (weight * (neighbours * rows - sum(beside))).reshape(sky.shape)
+def smoothed(
+    gradient: Float[Array, "size size 3"], sky: Float[Array, "size size 3"], config: Config
+) -> Float[Array, "size size 3"]:
+    """Adds the penalty on the sky's `_variation`."""
+    return add_smoothing(
+        gradient, sky, jnp.array([config.smoothness_weight * SKY_SMOOTHNESS], "f4")
+    )
 
 
 def exposure_priors(scene: Scene, example: ImageExample, config: Config) -> Terms:

@@ -12,11 +12,13 @@ from jax.experimental import multihost_utils
 from simuli_jax.training.batches import Batch
 from simuli_jax.training.config import Config
 from simuli_jax.training.losses import Terms
+from simuli_jax.training.optimiser import dense_parameters
 from simuli_jax.training.state import TrainState
-from simuli_jax.training.step import train_step
+from simuli_jax.training.step import DenseGradients, sweep_first, taught_by_sweeps, train_step
 
 _AXIS = "devices"
 _jit_step = jax.jit(train_step, static_argnums=2, donate_argnums=0)
+_jit_sweep = jax.jit(sweep_first, static_argnums=2, donate_argnums=0)
 
 
 class Replicas:
@@ -34,6 +36,7 @@ class Replicas:
         self._mesh = jax.sharding.Mesh(self._local, (_AXIS,))
         # By an array's identity and the device. Holding the array keeps its identity its own.
         self._resident: dict[tuple[int, jax.Device], tuple[Any, jax.Array]] = {}
+        self._of_no_sweep: DenseGradients | None = None
         pmap = functools.partial(
             jax.pmap,
             axis_name=_AXIS,
@@ -76,12 +79,27 @@ class Replicas:
 
     def step(self, state: TrainState, batches: Batch) -> tuple[TrainState, Terms]:
         """On a GPU it returns before the step has ended."""
-        if self.count == 1:
-            result = _jit_step(state, batches, self._config)
-        else:
+        if self.count > 1:
             result = self.pmap_step(state, batches)
+        elif self._config.sweep_every > 1 and batches.image and state.scene.responses:
+            result = self._step_in_parts(state, batches)
+        else:
+            result = _jit_step(state, batches, self._config)
         # JAX can hang on a CPU with many collectives in flight.
         return jax.block_until_ready(result) if self._local[0].platform == "cpu" else result
+
+    def _step_in_parts(self, state: TrainState, batch: Batch) -> tuple[TrainState, Terms]:
+        """As only some steps have a sweep, whole ones would compile the image's part twice."""
+        if self._of_no_sweep is None:
+            like = taught_by_sweeps(dense_parameters(state.scene))
+            self._of_no_sweep = self.send(
+                [jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), like)]
+            )
+        of_sweep, terms = self._of_no_sweep, {}
+        if batch.sweep:
+            state, of_sweep, terms = _jit_sweep(state, batch.sweep, self._config)
+        state, more = _jit_step(state, batch.replace(sweep=None), self._config, None, of_sweep)
+        return state, more | terms
 
 
 def _first_replica(tree: Any, is_first: jax.Array) -> Any:

@@ -11,9 +11,11 @@ from simuli_jax.rendering.frames import render_image, render_sweep
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training import exchange, losses, optimiser
-from simuli_jax.training.batches import Batch
+from simuli_jax.training.batches import Batch, SweepExample
 from simuli_jax.training.config import Config
 from simuli_jax.training.state import RowState, TrainState
+
+DenseGradients = dict[str, Any]  # by the names of `optimiser.dense_parameters`
 
 # Added to every ray's error, so that a Gaussian with no error is still known to be seen.
 _SEEN = 1e-6
@@ -22,6 +24,7 @@ _OPEN_SKY = 0.3
 # Gaussians on one surface are drawn in another order from another lane. So an image is trained in
 # the order of a point up to this many metres beside its camera, and comes to depend less on it.
 _ASIDE = 1.5
+_ONLY_IMAGES_TEACH = ("sky", "camera_grids", "frame_grids")
 
 
 def dense_optimiser(scene: Scene, config: Config, devices: int = 1) -> optax.GradientTransformation:
@@ -39,7 +42,7 @@ def _attribution(tags: Array, errors: Array, valid: Array) -> Float[Array, ""]:
 
 
 def _gradients(
-    scene: Scene, batch: Batch, config: Config, order_from: Any = None
+    scene: Scene, batch: Batch, config: Config, order_from: Any = None, with_priors: bool = True
 ) -> tuple[Any, losses.Terms]:
     sets = _sets(scene)
 
@@ -48,7 +51,8 @@ def _gradients(
         varied = optimiser.with_dense_parameters(scene, dense).replace(
             **{f"{k}_gaussians": r.replace(bodies=sets[k].bodies) for k, r in rows.items()}
         )
-        terms, attribution = {"poses": losses.pose_priors(varied)}, jnp.float32(0)
+        terms = {"poses": losses.pose_priors(varied)} if with_priors else {}
+        attribution = jnp.float32(0)
         if picture := batch.image:
             open_sky = _OPEN_SKY if config.cover_weight else 0
             image = render_image(
@@ -94,12 +98,49 @@ def _over_devices(
 
 
 def train_step(
-    state: TrainState, batch: Batch, config: Config, axis_name: str | None = None
+    state: TrainState,
+    batch: Batch,
+    config: Config,
+    axis_name: str | None = None,
+    of_sweep: DenseGradients | None = None,
 ) -> tuple[TrainState, losses.Terms]:
-    """Under pmap, `axis_name` is the axis over which gradients are averaged."""
+    """Under pmap, `axis_name` is the axis over which gradients are averaged.
+
+    `of_sweep` is what `sweep_first` left, for a batch without its sweep.
+    """
+    state, d_dense, terms = _with_rows_updated(state, batch, config, axis_name)
+    for name, more in (of_sweep or {}).items():
+        d_dense[name] = jax.tree.map(jnp.add, d_dense[name], more)
+    scene, devices = state.scene, jax.lax.axis_size(axis_name) if axis_name else 1
+    d_dense["sky"] = losses.smoothed(d_dense["sky"], scene.sky, config)
+    updates, moments = dense_optimiser(scene, config, devices).update(d_dense, state.optimiser)
+    dense: Any = optax.apply_updates(optimiser.dense_parameters(scene), updates)
+    scene = optimiser.with_dense_parameters(scene, dense)
+    return state.replace(step=state.step + 1, scene=scene, optimiser=moments), terms
+
+
+def sweep_first(
+    state: TrainState, sweep: SweepExample, config: Config
+) -> tuple[TrainState, DenseGradients, losses.Terms]:
+    """A sweep's part of a step. Steps with and without one can then share a compiled rest."""
+    state, d_dense, terms = _with_rows_updated(state, Batch(None, sweep), config, with_priors=False)
+    return state, taught_by_sweeps(d_dense), terms
+
+
+def taught_by_sweeps(dense: DenseGradients) -> DenseGradients:
+    return {name: part for name, part in dense.items() if name not in _ONLY_IMAGES_TEACH}
+
+
+def _with_rows_updated(
+    state: TrainState,
+    batch: Batch,
+    config: Config,
+    axis_name: str | None = None,
+    with_priors: bool = True,
+) -> tuple[TrainState, DenseGradients, losses.Terms]:
     scene, devices = state.scene, jax.lax.axis_size(axis_name) if axis_name else 1
     (d_dense, d_rows, all_errors), terms = _gradients(
-        scene, batch, config, _beside(state.step) if config.complete_scene else None
+        scene, batch, config, _beside(state.step) if config.complete_scene else None, with_priors
     )
     if axis_name:
         d_dense, terms = exchange.mean_of_dense(d_dense, axis_name), jax.lax.pmean(terms, axis_name)
@@ -128,9 +169,4 @@ def train_step(
         )
         scene = scene.replace(**{f"{kind}_gaussians": gaussians})
         state = state.replace(**{f"{kind}_rows": rows})
-
-    d_dense["sky"] += losses.sky_smoothing(scene.sky, config)
-    updates, moments = dense_optimiser(scene, config, devices).update(d_dense, state.optimiser)
-    dense: Any = optax.apply_updates(optimiser.dense_parameters(scene), updates)
-    scene = optimiser.with_dense_parameters(scene, dense)
-    return state.replace(step=state.step + 1, scene=scene, optimiser=moments), terms
+    return state.replace(scene=scene), d_dense, terms

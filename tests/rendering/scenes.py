@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from unittest import mock
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from simuli_jax.geometry.arrays import single_precision
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.rendering.types import View
 from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.sensors import tiling
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Equirectangular, Fisheye, Pinhole
 from simuli_jax.sensors.lidars import Lidar, directions_of
@@ -53,6 +55,16 @@ SCANS = {
 @functools.cache
 def scan(name):
     return SCANS[name]()
+
+
+def ray_by_ray(scan):
+    """Its tiling, with a packet for each ray."""
+    with mock.patch.object(tiling, "PACKET_RAYS", 1):
+        if scan.tiling.chart[0]:
+            single = tiling.tile_spherical(scan.rays, LIDAR.spin, SMALL_TILES)
+        else:
+            single = tiling.tile_perspective(scan.rays, np.full(2, 0.02))
+    return single.replace(slots=np.pad(single.slots, [(0, 0), (0, 15)], constant_values=-1))
 
 
 def gaussians_at(means, scales, opacity=0.9, features=0.7):

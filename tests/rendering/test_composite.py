@@ -97,6 +97,25 @@ def test_tiling_and_ray_culling_do_not_change_the_result(back_end):
         assert_same(found, render(gaussians, view, scan), 1e-6)
 
 
+@pytest.mark.parametrize("name", ["pinhole", "distorted", "spinning", "offset_beams"])
+@pytest.mark.parametrize(("speed", "turn_rate"), [(0, 0), (30, 0.1), (60, 2)])
+def test_no_bound_cuts_off_a_gaussians_rim(name, speed, turn_rate):
+    """Each ray is a packet of its own, so nothing but the bound decides whether they meet."""
+    scan = scenes.scan(name)
+    single = scan.replace(tiling=scenes.ray_by_ray(scan))
+    recipe = {"count": 16000, "degree": 0, "sizes": (0.002, 0.08), "opacities": (0.02, 0.03)}
+    gaussians, view, *_ = trial_on(name, speed=speed, turn_rate=turn_rate, **recipe)
+    faint = CutOffs(*np.float32([1e-4, 0]))
+    # So much slack in the rays' aim lets every Gaussian meet every ray.
+    tight, loose = (
+        render(gaussians, view, single, aim_slack=s, cut_offs=faint) for s in (0.0, 9.0)
+    )
+    # A hit at the very rim has an alpha over 2e-4. A few sit on it, and rounding decides those.
+    missed = (1 - tight.opacities) / (1 - loose.opacities) > 1 + 1.5e-4
+    assert loose.opacities.mean() > 0.03 and loose.opacities.max() < 0.99
+    assert missed.sum() <= 2
+
+
 def test_two_half_sweeps_equal_the_whole(back_end):
     gaussians, view, scan, *_ = trial_on("spinning")
     whole = np.reshape(render(gaussians, view, scan).ranges, scan.shape)

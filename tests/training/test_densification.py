@@ -7,9 +7,8 @@ import pytest
 
 from simuli_jax.checks.timing_scene import street_gaussians
 from simuli_jax.scene.bodies import Bodies
-from simuli_jax.training import anchoring, losses, morton_search, relocation
+from simuli_jax.training import anchoring, morton_search, relocation
 from simuli_jax.training.state import Anchors, RowState
-from tests.helpers import TINY
 from tests.rendering.scenes import gaussians_at
 
 
@@ -48,13 +47,6 @@ def test_an_anchor_is_the_nearest_within_reach_on_the_same_body():
     )
     neighbours = anchoring.search(camera, lidar, Anchors.none(3, 2), np.ones(3, bool))
     assert jax.jit(anchoring.nearest)(camera, lidar, neighbours).nearest.tolist() == [1, 2, -1]
-
-
-def test_the_skys_smoothing_is_the_gradient_of_its_variation():
-    with jax.enable_x64():
-        sky = jnp.asarray(np.random.default_rng(0).random((6, 6, 3)))
-        wanted = jax.grad(lambda texels: losses.SKY_SMOOTHNESS * losses._variation(texels, 2))(sky)
-        np.testing.assert_allclose(losses.sky_smoothing(sky, TINY), wanted, rtol=1e-12)
 
 
 def test_the_search_on_the_device_agrees_with_the_exact_one():

@@ -75,9 +75,7 @@ struct BendBackward {
   SIMULI_FN void scatter(int64_t i, Add add) const {
     rows.for_each_node(rows.body_at<float>(i), splat3<float>(rows.means + 3 * i),
                        [&](int32_t node, float weight) {
-                         for (int c = 0; c < 3; ++c) {
-                           add(3 * node + c, weight * cotangents[3 * i + c]);
-                         }
+                         add(3 * node, splat3<float>(cotangents + 3 * i) * weight);
                        });
   }
 };

@@ -11,7 +11,7 @@ struct alignas(64) Entry {
   Splat<F> splat;
   Footprint<F> footprint;
   F ellipsoid;  // negative where the footprint is trusted; else the back end's index of its bound
-  F spare[3];
+  F spare[6];
 };
 static_assert(sizeof(Entry<float>) == 128);
 

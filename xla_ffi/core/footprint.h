@@ -1,4 +1,4 @@
-// The unscented transform: where in the chart the rays lie that can meet a Gaussian.
+// Projection: where in the chart the rays lie that can meet a Gaussian.
 //
 // A footprint only bounds. Its margins follow from the chart's curvature and the sensor's motion
 // (docs/architecture.md derives them); where they would be large, core/frustum.h takes over.
@@ -51,6 +51,11 @@ struct ChartPatch {
     return {t - t * t * t * (1.f / 3 - 0.2f * t * t), p.z * inverse_root(dot(p, p)) - at.v};
   }
 
+  // How much farther off a step leads, as a share of the distance.
+  SIMULI_FN F recession(const Vec3<F>& step) const {
+    return spherical ? dot(point, step) * inverse(dot(point, point)) : step.z * inverse(depth);
+  }
+
   SIMULI_FN ChartPoint<F> rate(const Vec3<F>& velocity) const {
     const F scale = inverse(depth);
     if (!spherical) {
@@ -63,10 +68,61 @@ struct ChartPatch {
 };
 
 constexpr float kSigmaSpread = 1.7320508f;  // alpha = 1, beta = 2, kappa = 0
+// Under this share of its depth, a Gaussian sees even the spherical chart as nearly a plane.
+constexpr float kPlanarSize = 0.1f;
 // A footprint is trusted while the Gaussian's size and travel are these shares of its depth...
 constexpr float kMaxRelativeSize = 0.25f, kMaxRelativeTravel = 0.25f;
 // ...and it crosses the chart at no more than this share of the shutter's speed.
 constexpr float kMaxShutterRatio = 0.3f;
+
+// A Gaussian's outline in the chart, about its centre. Its true middle may lie off by `doubt`.
+template <class F>
+struct Ellipse {
+  ChartPoint<F> middle, doubt;
+  F uu, uv, vv;  // the covariance whose first deviation it is
+};
+
+template <class F>
+struct Moments {
+  F u = 0.f, v = 0.f, uu = 0.f, uv = 0.f, vv = 0.f;
+
+  SIMULI_FN void add(const ChartPoint<F>& p, F weight) {
+    u += p.u * weight, v += p.v * weight, uu += p.u * p.u, uv += p.u * p.v, vv += p.v * p.v;
+  }
+};
+
+// The unscented transform. `slid` takes an offset on to where the shutter catches it. `widen` is
+// how much larger the Gaussian's near side can look.
+template <class F, class Slid>
+SIMULI_FN Ellipse<F> unscented_ellipse(const ChartPatch<F>& patch, const Triad<F>& deviations,
+                                       F reach, F widen, Slid slid) {
+  Moments<F> m;
+  for (int i = 0; i < 3; ++i) {
+    const Vec3<F> span = deviations[i] * kSigmaSpread;
+    m.add(slid(patch.offset(span)), 1.f / 6), m.add(slid(patch.offset(-span)), 1.f / 6);
+  }
+  const F scale = reach * reach * widen * widen;
+  return {{m.u, m.v},
+          {magnitude(m.u), magnitude(m.v)},
+          (m.uu * (1.f / 6) + m.u * m.u) * scale,
+          (m.uv * (1.f / 6) + m.u * m.v) * scale,
+          (m.vv * (1.f / 6) + m.v * m.v) * scale};
+}
+
+// On a plane no estimate is needed: an ellipsoid's outline in perspective is this ellipse.
+template <class F, class Slid>
+SIMULI_FN Ellipse<F> planar_ellipse(const ChartPatch<F>& patch, const Triad<F>& deviations, F reach,
+                                    Slid slid) {
+  Moments<F> m;
+  F depth_variance = 0.f;
+  for (int i = 0; i < 3; ++i) {
+    const F recession = patch.recession(deviations[i]);
+    m.add(slid(patch.rate(deviations[i])), recession), depth_variance += recession * recession;
+  }
+  const F scale = reach * reach * inverse(1.f - reach * reach * depth_variance);
+  const F u = -m.u * scale, v = -m.v * scale;
+  return {{u, v}, {0.f, 0.f}, m.uu * scale + u * u, m.uv * scale + u * v, m.vv * scale + v * v};
+}
 
 template <class F>
 struct Projection {
@@ -91,69 +147,70 @@ SIMULI_FN Projection<F> project(const Frame& frame, const Placed<F>& g) {
   const ChartPatch<F> patch(chart, seen - eye, start.at.u);
   const ChartPoint<F> rate = patch.rate(turn(centre.velocity, back) - cross(spin, seen));
 
-  // Each sigma point then slides along `rate` until the shutter catches it.
+  // Each of its points then slides along `rate` until the shutter catches it.
   const F catch_up = inverse(1.f - delay(rate));
   const F centre_wait = (chart.time_at_zero + delay(patch.at) - time) * catch_up;
-  F sum_u = 0.f, sum_v = 0.f, sum_uu = 0.f, sum_uv = 0.f, sum_vv = 0.f;
-  for (int i = 0; i < 3; ++i) {
-    const Vec3<F> span = turn(g.axes[i], back) * (g.scales[i] * kSigmaSpread);
-    for (int side = 0; side < 2; ++side) {
-      const ChartPoint<F> p = patch.offset(side ? -span : span);
-      const F wait = delay(p) * catch_up, u = p.u + rate.u * wait, v = p.v + rate.v * wait;
-      sum_u += u, sum_v += v, sum_uu += u * u, sum_uv += u * v, sum_vv += v * v;
-    }
-  }
-  const F mean_u = sum_u * (1.f / 6), mean_v = sum_v * (1.f / 6);
-  const F uu = sum_uu * (1.f / 6) + mean_u * mean_u, vv = sum_vv * (1.f / 6) + mean_v * mean_v;
-  const F uv = sum_uv * (1.f / 6) + mean_u * mean_v;
-
-  const F reach = root(g.reach_squared), inverse_depth = inverse(patch.depth);
+  const auto slid = [&](const ChartPoint<F>& p) {
+    const F wait = delay(p) * catch_up;
+    return ChartPoint<F>{p.u + rate.u * wait, p.v + rate.v * wait};
+  };
+  const F reach = root(g.reach_squared) * 1.01f, inverse_depth = inverse(patch.depth);
   const F size =
       (greater(reach, F(kSigmaSpread)) * largest(g.scales) + chart.origin_radius) * inverse_depth;
-  const F widen = inverse(1.f - size), extent = reach * widen * 1.01f;
+  const F widen = inverse(1.f - size);
+  Triad<F> deviations;
+  for (int i = 0; i < 3; ++i) deviations[i] = turn(g.axes[i], back) * g.scales[i];
+  const Ellipse<F> e = patch.spherical && !all(size < kPlanarSize)
+                           ? unscented_ellipse(patch, deviations, reach, widen, slid)
+                           : planar_ellipse(patch, deviations, reach, slid);
+  const F half_u = root(e.uu) + e.doubt.u, half_v = root(e.vv) + e.doubt.v;
+
   const F range = length(patch.point);
   const F gain = range * inverse_depth * widen * widen;  // chart units per metre, times depth
   const F speed = (length(centre.velocity) + length(spin) * length(seen)) * inverse_depth;
   const float shutter =
       sqrtf(chart.time_per_u * chart.time_per_u + chart.time_per_v * chart.time_per_v);
   const float duration = chart.time_high - chart.time_low;
-  const float latest = greater(magnitude(chart.time_low), magnitude(chart.time_high));
+  const float latest = chart.latest();
 
   // What the linear picture leaves out, in any direction of the chart.
   const F swerve = 1.5f * frame.settings->aim_slack * gain * range * inverse_depth;
   const F slip = magnitude(catch_up) * (chart.time_slack + shutter * swerve);
-  const F wait = lesser(magnitude(centre_wait) + slip + 1.5f * shutter * gain * size, F(duration));
   const F tilt = patch.spherical ? magnitude(patch.point.z) * inverse_depth + size : F(0.f);
-  const F margin = 1.5f * (gain * (chart.origin_radius * inverse_depth +
-                                   3.f * speed * wait * (size + speed * wait)) +
-                           size * size * widen * widen * tilt) +
-                   swerve + 1e-5f * gain;
-  const auto half_width = [&](F variance, F mean, F drift) {
-    return extent * root(variance) + magnitude(mean) + magnitude(drift) * slip + margin;
-  };
+  const F bend =
+      1.5f * (gain * chart.origin_radius * inverse_depth + size * size * widen * widen * tilt);
+  const F crossing = magnitude(chart.time_per_u) * (magnitude(e.middle.u) + half_u + bend) +
+                     magnitude(chart.time_per_v) * (magnitude(e.middle.v) + half_v + bend);
+  const F wait = lesser(magnitude(centre_wait) + slip + 1.5f * crossing, F(duration));
+  const F margin =
+      bend + 4.5f * gain * speed * wait * (size + speed * wait) + swerve + 1e-5f * gain;
+  const auto widened = [&](F half, F drift) { return half + magnitude(drift) * slip + margin; };
 
   // The covariance's minor axis, from whichever of its two forms has no cancellation.
-  const F half_gap = 0.5f * (uu - vv);
-  const F lean = magnitude(half_gap) + root(half_gap * half_gap + uv * uv) + 1e-15f;
-  const F unit = inverse_root(lean * lean + uv * uv);
-  const F nu = select(half_gap > 0.f, -uv, lean) * unit;
-  const F nv = select(half_gap > 0.f, lean, -uv) * unit;
-  const F narrow = nu * nu * uu + 2.f * nu * nv * uv + nv * nv * vv + 2e-6f * (uu + vv);
+  const F half_gap = 0.5f * (e.uu - e.vv);
+  const F lean = magnitude(half_gap) + root(half_gap * half_gap + e.uv * e.uv) + 1e-15f;
+  const F unit = inverse_root(lean * lean + e.uv * e.uv);
+  const F nu = select(half_gap > 0.f, -e.uv, lean) * unit;
+  const F nv = select(half_gap > 0.f, lean, -e.uv) * unit;
+  const F narrow = nu * nu * e.uu + 2.f * nu * nv * e.uv + nv * nv * e.vv + 2e-6f * (e.uu + e.vv);
+  const F half_across = root(narrow) + magnitude(nu) * e.doubt.u + magnitude(nv) * e.doubt.v;
 
   Projection<F> out;
-  out.footprint = {patch.at.u + rate.u * centre_wait + mean_u,
-                   patch.at.v + rate.v * centre_wait + mean_v,
-                   half_width(uu, mean_u, rate.u),
-                   half_width(vv, mean_v, rate.v),
+  out.footprint = {patch.at.u + rate.u * centre_wait + e.middle.u,
+                   patch.at.v + rate.v * centre_wait + e.middle.v,
+                   widened(half_u, rate.u),
+                   widened(half_v, rate.v),
                    nu,
                    nv,
-                   half_width(narrow, nu * mean_u + nv * mean_v, nu * rate.u + nv * rate.v)};
+                   widened(half_across, nu * rate.u + nv * rate.v)};
   const F travel = speed * greater(duration, latest);
   out.trusted = (patch.depth > 1e-3f) & (size < kMaxRelativeSize) & (travel < kMaxRelativeTravel) &
                 (shutter * gain * speed < kMaxShutterRatio);
   if (patch.spherical) {
     // Near the seam the other end of the sweep may see the Gaussian too.
-    const F stray = 1.5f * (size + speed * latest) + swerve;
+    const F sideways =
+        magnitude(start.rate(centre.velocity).u) + length(spin) * length(seen) * inverse_depth;
+    const F stray = 1.5f * (size + sideways * latest) + swerve;
     const float clear = 2 * kPi - 0.5f * (chart.u_high - chart.u_low);
     out.trusted = out.trusted & (magnitude(start.at.u - middle_u) + stray < clear);
   }

@@ -62,6 +62,7 @@ struct Chart {
   float centre[3];      // of the rays' origins; the chart is of the view from here
   float origin_radius;  // no ray starts farther than this from there
 
+  constexpr float latest() const { return -time_low > time_high ? -time_low : time_high; }
   constexpr bool has_origins() const {
     return origin_radius > 0 || centre[0] != 0 || centre[1] != 0 || centre[2] != 0;
   }

@@ -112,24 +112,50 @@ SIMULI_FN Vec3<F> raw_features(const Frame& frame, const Placed<F>& g, IntsOf<F>
   return sum;
 }
 
+// A Gaussian stays round however its whitened space is turned or scaled. This is the choice that
+// makes the map a shear: the QR decomposition of the map along the Gaussian's own axes.
 template <class F>
-SIMULI_FN Triad<F> whiten_of(const Placed<F>& g) {
-  return {g.axes.x * inverse(g.scales.x), g.axes.y * inverse(g.scales.y),
-          g.axes.z * inverse(g.scales.z)};
+struct Whitening {
+  Shear<F> shear;
+  Triad<F> turn;  // rows; from along the Gaussian's own axes
+  F variance;     // there, and along the sensor's z
+};
+
+template <class F>
+SIMULI_FN Whitening<F> whitening_of(const Placed<F>& g) {
+  Triad<F> columns;
+  Vec3<F> depths;
+  for (int i = 0; i < 3; ++i) {
+    const Vec3<F> row = g.axes[i] * inverse(g.scales[i]);
+    columns.x[i] = row.x, columns.y[i] = row.y, columns.z[i] = row.z;
+    depths[i] = g.axes[i].z * g.scales[i];
+  }
+  // Gram-Schmidt would cancel for a thin Gaussian. `depths` is across the first two columns as it
+  // is.
+  const F variance = dot(depths, depths), per_deviation = inverse_root(variance);
+  const Vec3<F> first = columns.x * inverse_root(dot(columns.x, columns.x));
+  const Vec3<F> last = depths * per_deviation, middle = cross(last, first);
+  const F deviation = variance * per_deviation;
+  const Vec3<F> top = dots(columns, first) * deviation;
+  return {
+      {top.x, top.y, top.z, dot(middle, columns.y) * deviation, dot(middle, columns.z) * deviation},
+      {first, middle, last},
+      variance};
 }
 
 template <class F>
 SIMULI_FN Splat<F> splat_of(const Frame& frame, const Placed<F>& g, IntsOf<F> row) {
-  const Triad<F> whiten = whiten_of(g);
+  const Whitening<F> whitening = whitening_of(g);
   const Vec3<F> raw = raw_features(frame, g, row);
   const F floor = frame.settings->feature_floor;
-  return {whiten,
-          -dots(whiten, g.centre.position),
-          -dots(whiten, g.centre.velocity),
+  return {whitening.shear,
+          -(whitening.shear * g.centre.position),
+          -(whitening.shear * g.centre.velocity),
           {greater(floor, raw.x), greater(floor, raw.y), greater(floor, raw.z)},
           g.opacity,
           gather1<F>(frame.gaussians.tags, row),
-          g.reach_squared};
+          inverse(whitening.variance),
+          g.reach_squared * whitening.variance};
 }
 
 template <class F>
@@ -176,23 +202,27 @@ SIMULI_FN RowGradient<F> place_backward(const Frame& frame, IntsOf<F> row,
   d_sight = d_sight * inverse_distance;
 
   const Vec3<F>&on = d.stretch_diagonal, &off = d.stretch_across;
-  const Triad<F> stretch = {{on.x, off.z, off.y}, {off.z, on.y, off.x}, {off.y, off.x, on.z}};
+  const Triad<F> turned = {{on.x, off.z, off.y}, {off.z, on.y, off.x}, {off.y, off.x, on.z}};
+  const Whitening<F> whitening = whitening_of(g);
+  const Triad<F>& q = whitening.turn;
   const Triad<F> spans = {g.axes.x * g.scales.x, g.axes.y * g.scales.y, g.axes.z * g.scales.z};
   Triad<F> d_axes;
   Vec3<F> torque = {zero, zero, zero};
   for (int i = 0; i < 3; ++i) {
     const F inverse_scale = inverse(g.scales[i]), own = g.own_scales[i] * inverse_scale;
     const F blur = inverse_scale * frame.settings->blur;
-    out.log_scales[i] = select(magnitude(g.log_scales[i]) < kMaxLogScale, -on[i] * own * own, zero);
-    d_distance -= on[i] * blur * blur * g.centre.distance;
-    d_axes[i] = combine(spans, stretch[i]) * inverse_scale;
+    const Vec3<F> stretch = combine(q, dots(turned, {q.x[i], q.y[i], q.z[i]}));
+    out.log_scales[i] =
+        select(magnitude(g.log_scales[i]) < kMaxLogScale, -stretch[i] * own * own, zero);
+    d_distance -= stretch[i] * blur * blur * g.centre.distance;
+    d_axes[i] = combine(spans, stretch) * inverse_scale;
     torque += cross(g.own_axes[i], combine(g.body.rotation, d_axes[i]));
   }
   out.rotation = torque_backward(g.rotation, g.inverse_rotation_norm, torque);
 
-  const Triad<F> whiten = whiten_of(g);
-  const Vec3<F> d_velocity = -combine(whiten, d.drift);
-  const Vec3<F> d_position = dots(g.body.rotation, d_sight) - combine(whiten, d.offset) +
+  const Vec3<F> d_velocity = -whitening.shear.transposed_times(d.drift);
+  const Vec3<F> d_position = dots(g.body.rotation, d_sight) -
+                             whitening.shear.transposed_times(d.offset) +
                              g.centre.position * (d_distance * inverse_distance);
   const Vec3<F> d_arm = d_position + cross(d_velocity, g.body.spin);
   out.mean = combine(g.body.rotation, d_arm);

@@ -6,6 +6,7 @@
 
 #include <cmath>
 #include <cstdint>
+#include <cstring>
 
 #ifdef __CUDACC__
 #define SIMULI_FN __device__ __forceinline__
@@ -59,6 +60,11 @@ SIMULI_FN float bell(float square) { return exp2f(square * (-0.5f * kLog2e)); } 
 SIMULI_FN float logarithm(float x) { return logf(x); }
 SIMULI_FN int32_t truncated(float x) { return static_cast<int32_t>(x); }
 SIMULI_FN float as_float(int32_t i) { return static_cast<float>(i); }
+SIMULI_FN float float_with_bits(int32_t i) {
+  float x;
+  memcpy(&x, &i, sizeof x);
+  return x;
+}
 
 template <class F>
 SIMULI_FN F clamp(F x, float low, float high) {
@@ -68,6 +74,13 @@ SIMULI_FN F clamp(F x, float low, float high) {
 template <class F>
 SIMULI_FN F exponential(F x) {
   return power_of_two(clamp(x, -80.f, 80.f) * kLog2e);
+}
+
+// Up to 6.2% too high, and at most 1e-5 too low, for x within ±80. A float's bits are nearly its
+// logarithm.
+template <class F>
+SIMULI_FN F rough_exponential(F x) {
+  return float_with_bits(truncated(x * (kLog2e * 0x1p23f) + 127 * 0x1p23f));
 }
 
 // The cell of `count` that holds x, or the nearest one.

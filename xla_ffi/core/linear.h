@@ -35,6 +35,13 @@ SIMULI_FN Vec3<F> gather3(const float* p, I row) {
   return {gather(p, at), gather(p + 1, at), gather(p + 2, at)};
 }
 
+// This share of the way from a row of three floats to the next. A back end may specialise it.
+template <class F, class I>
+SIMULI_FN Vec3<F> gather_between(const float* p, I row, F share) {
+  const Vec3<F> from = gather3<F>(p, row);
+  return from + (gather3<F>(p + 3, row) - from) * share;
+}
+
 SIMULI_FN void store3(float* p, int64_t row, const Vec3<float>& v) {
   p[3 * row] = v.x, p[3 * row + 1] = v.y, p[3 * row + 2] = v.z;
 }
@@ -47,12 +54,17 @@ SIMULI_FN void store_triples(float* p, const Vec3<F>& v) {
 
 template <class F>
 SIMULI_FN F dot(const Vec3<F>& a, const Vec3<F>& b) {
-  return a.x * b.x + a.y * b.y + a.z * b.z;
+  return a.x * b.x + (a.y * b.y + a.z * b.z);  // in this order a z of one saves a product
 }
 
 template <class F>
 SIMULI_FN F length(const Vec3<F>& a) {
   return root(dot(a, a));
+}
+
+template <class F>
+SIMULI_FN F taxicab_length(const Vec3<F>& a) {
+  return magnitude(a.x) + magnitude(a.y) + magnitude(a.z);
 }
 
 template <class F>

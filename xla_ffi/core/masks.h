@@ -24,7 +24,7 @@ struct BoxedIds {
     if (!any(is_actor)) return store(ids + i, zero);
     const IntsOf<F> index =
         truncated(select(is_actor, tag, F(-least(-select(is_actor, tag, zero)))));
-    const Ray<F> ray = load_ray<F>(rays, spin, Lanes<F>::iota() + int32_t(i), true);
+    const Ray<F> ray = load_ray<F>(rays, spin, Lanes<F>::iota() + int32_t(i), Bundle::kScattered);
     const Body<F> body = load_body<F>(bodies, index);
     const Vec3<F> half = gather3<F>(sizes, index) * 0.5f, back = body.spin * -ray.time;
     const Vec3<F> arm = ray.origin - body.position - body.velocity * ray.time;

@@ -10,15 +10,39 @@ template <class F>
 struct Ray {
   Vec3<F> origin, direction;
   F time;
+  F near;  // kNear, in lengths of the direction
 };
 
-// A Gaussian as compositing needs it. `whiten` (rows) maps it to the unit sphere, and there the
-// sensor's origin lies at offset + time * drift.
+// What a frame's rays have in common, which spares work on each pair.
+enum class Bundle {
+  kScattered,  // nothing
+  kCentral,    // they start at the sensor's origin
+  kFlat,       // they also point ahead, so each direction can be scaled to a z of one
+};
+
+// The rays' own gradients need their directions as they were given.
+constexpr Bundle unflattened(Bundle b) { return b == Bundle::kFlat ? Bundle::kCentral : b; }
+
+// A linear map that keeps z: upper triangular, with a last entry of one.
+template <class F>
+struct Shear {
+  F xx, xy, xz, yy, yz;
+
+  SIMULI_FN Vec3<F> operator*(const Vec3<F>& v) const {
+    return {xx * v.x + (xy * v.y + xz * v.z), yy * v.y + yz * v.z, v.z};
+  }
+  SIMULI_FN Vec3<F> transposed_times(const Vec3<F>& v) const {
+    return {xx * v.x, xy * v.x + yy * v.y, xz * v.x + (yz * v.y + v.z)};
+  }
+};
+
+// A Gaussian as compositing needs it. `whiten` makes it round, with a variance of 1 / `sharpness`,
+// and there the sensor's origin lies at offset + time * drift.
 template <class F>
 struct Splat {
-  Triad<F> whiten;
+  Shear<F> whiten;
   Vec3<F> offset, drift, features;
-  F opacity, tag, reach_squared;
+  F opacity, tag, sharpness, reach_squared;
 };
 
 template <class F>
@@ -45,27 +69,54 @@ struct Hit {
   }
 };
 
+SIMULI_FN Bundle bundle_of(const Frame& frame) {
+  const Chart& chart = *frame.tiling.chart;
+  if (chart.has_origins()) return Bundle::kScattered;
+  const float u = greater(-chart.u_low, chart.u_high), v = greater(-chart.v_low, chart.v_high);
+  const float turned = length(splat3<float>(frame.settings->spin)) * chart.latest();
+  const bool stays_ahead = (turned + frame.settings->aim_slack) * root(1 + u * u + v * v) < 0.5f;
+  return chart.spherical == 0 && stays_ahead ? Bundle::kFlat : Bundle::kCentral;
+}
+
 template <class F>
 SIMULI_FN Ray<F> load_ray(const RayArrays<const float>& rays, const float* spin, IntsOf<F> index,
-                          bool with_origin) {
+                          Bundle bundle) {
   const F time = gather1<F>(rays.times, index);
-  const Vec3<F> rotation = splat3<F>(spin) * time;
-  const Vec3<F> origin =
-      with_origin ? turn(gather3<F>(rays.origins, index), rotation) : Vec3<F>{0.f, 0.f, 0.f};
-  return {origin, turn(gather3<F>(rays.directions, index), rotation), time};
+  const Vec3<F> rotation = splat3<F>(spin) * time, zero = {0.f, 0.f, 0.f};
+  const Vec3<F> d = turn(gather3<F>(rays.directions, index), rotation);
+  if (bundle == Bundle::kFlat) return {zero, d * inverse(d.z), time, kNear * d.z};
+  if (bundle == Bundle::kCentral) return {zero, d, time, kNear};
+  return {turn(gather3<F>(rays.origins, index), rotation), d, time, kNear};
+}
+
+// Ranges along a ray count in lengths of its direction. This makes metres of them, and it makes a
+// cotangent for metres into one for those lengths.
+template <class F>
+SIMULI_FN Sums<F> times_length(Sums<F> sums, const Ray<F>& ray, Bundle bundle) {
+  if (bundle != Bundle::kFlat) return sums;
+  const F length = kNear * inverse(ray.near);
+  sums.range = sums.range * length, sums.median_range = sums.median_range * length;
+  return sums;
 }
 
 template <class F>
-SIMULI_FN Vec3<F> start_of(const Splat<F>& splat, const Ray<F>& ray, bool with_origin) {
+SIMULI_FN Vec3<F> start_of(const Splat<F>& splat, const Ray<F>& ray, Bundle bundle) {
   const Vec3<F> start = splat.offset + splat.drift * ray.time;
-  return with_origin ? start + dots(splat.whiten, ray.origin) : start;
+  return bundle == Bundle::kScattered ? start + splat.whiten * ray.origin : start;
+}
+
+// A z that is known to be one drops out of every product when this is compiled.
+template <class F>
+SIMULI_FN Vec3<F> direction_of(const Splat<F>& splat, const Ray<F>& ray, Bundle bundle) {
+  const Vec3<F>& d = ray.direction;
+  return splat.whiten * Vec3<F>{d.x, d.y, bundle == Bundle::kFlat ? F(1.f) : d.z};
 }
 
 template <class F>
-SIMULI_FN Approach<F> approach(const Splat<F>& splat, const Ray<F>& ray, bool with_origin) {
+SIMULI_FN Approach<F> approach(const Splat<F>& splat, const Ray<F>& ray, Bundle bundle) {
   Approach<F> a;
-  const Vec3<F> start = start_of(splat, ray, with_origin);
-  a.direction = dots(splat.whiten, ray.direction);
+  const Vec3<F> start = start_of(splat, ray, bundle);
+  a.direction = direction_of(splat, ray, bundle);
   a.inverse_norm = inverse(dot(a.direction, a.direction));
   a.range = -dot(start, a.direction) * a.inverse_norm;
   const Vec3<F> rough = start + a.direction * a.range;
@@ -88,15 +139,15 @@ struct Passing {
 };
 
 template <class F>
-SIMULI_FN Passing<F> passing(const Splat<F>& splat, const Ray<F>& ray, bool with_origin) {
-  const Vec3<F> start = start_of(splat, ray, with_origin);
-  const Vec3<F> direction = dots(splat.whiten, ray.direction), across = cross(start, direction);
+SIMULI_FN Passing<F> passing(const Splat<F>& splat, const Ray<F>& ray, Bundle bundle) {
+  const Vec3<F> start = start_of(splat, ray, bundle);
+  const Vec3<F> direction = direction_of(splat, ray, bundle), across = cross(start, direction);
   return {-dot(start, direction), dot(across, across), dot(direction, direction)};
 }
 
 template <class F>
-SIMULI_FN MaskOf<F> within_reach(const Splat<F>& splat, const Approach<F>& a) {
-  return (a.distance_squared <= splat.reach_squared) & (a.range > kNear);
+SIMULI_FN MaskOf<F> within_reach(const Splat<F>& splat, const Ray<F>& ray, const Approach<F>& a) {
+  return (a.distance_squared <= splat.reach_squared) & (a.range > ray.near);
 }
 
 static_assert(kMaxDistanceSquared <= 9, "`bell` holds no farther");
@@ -104,7 +155,7 @@ static_assert(kMaxDistanceSquared <= 9, "`bell` holds no farther");
 // A hit `counts` if it is within reach and its ray has not ended.
 template <class F>
 SIMULI_FN Hit<F> hit_of(const Splat<F>& splat, const Approach<F>& a, MaskOf<F> counts) {
-  const F falloff = bell(a.distance_squared), zero = 0.f;
+  const F falloff = bell(a.distance_squared * splat.sharpness), zero = 0.f;
   return {counts, select(counts, a.range, zero), falloff,
           select(counts, lesser(splat.opacity * falloff, F(kMaxAlpha)), zero)};
 }
@@ -195,7 +246,7 @@ SIMULI_FN void blend_backward(const Splat<F>& splat, const Ray<F>& ray, const Ap
   const F d_opacity = select(hit.counts & (hit.alpha < kMaxAlpha), d_alpha * hit.falloff, zero);
 
   const Vec3<F> w = a.closest;
-  Vec3<F> d_start = w * (-d_opacity * splat.opacity), both = d_start;
+  Vec3<F> d_start = w * (d_opacity * -(splat.opacity * splat.sharpness)), both = d_start;
   F d_along = zero;
   if (with_ranges) {
     const MaskOf<F> is_median = (transmittance > 0.5f) & (after <= 0.5f);
@@ -215,8 +266,8 @@ SIMULI_FN void blend_backward(const Splat<F>& splat, const Ray<F>& ray, const Ap
   gradient.opacity += d_opacity;
   gradient.tag += cotangent.tag * weight;
   if (ray_gradient) {
-    ray_gradient->origin += combine(splat.whiten, d_start);
-    ray_gradient->direction += combine(splat.whiten, d_start * hit.range + w * d_along);
+    ray_gradient->origin += splat.whiten.transposed_times(d_start);
+    ray_gradient->direction += splat.whiten.transposed_times(d_start * hit.range + w * d_along);
     ray_gradient->time += dot(splat.drift, d_start);
   }
 }

@@ -1,4 +1,4 @@
-// The environment map. Twin: `sample_sky` in simuli_jax/rendering/reference.py.
+// The environment map. Twin: `add_sky` in simuli_jax/rendering/reference.py.
 #pragma once
 
 #include "core/linear.h"
@@ -9,63 +9,115 @@ namespace simuli {
 // its edge at this radius. That has no seam, and is finest at the horizon.
 constexpr float kSkyRadius = 1.25f;
 
-struct SkyRays {
+// Where rays lie among the texels.
+template <class F>
+struct SkyPlace {
+  IntsOf<F> texel;  // the first of the four around
+  F right, down;
+};
+
+struct Sky {
+  const float* texture;     // [size, size, 3]
   const float* directions;  // [ray_count, 3], in the sensor's frame
   const float* times;       // [ray_count]
   const float* motion;      // world_from_sensor's rotation (row-major), then the sensor's spin
-  const float* wanted;      // [ray_count]: rays with zero here get no colour
-  int32_t size;             // of the texture, [size, size, 3]
+  const float* clear;       // [ray_count]: the share of the sky that shows
+  int32_t size;
+
+  constexpr int64_t floats() const { return int64_t{3} * size * size; }
+
+  template <class F>
+  SIMULI_FN SkyPlace<F> place_of(int64_t i) const {
+    const float* m = motion;
+    const Vec3<F> turned = turn(gather3<F>(directions + 3 * i, Lanes<F>::iota()),
+                                splat3<F>(m + 9) * Lanes<F>::load(times + i));
+    const Vec3<F> d = dots<F>({splat3<F>(m), splat3<F>(m + 3), splat3<F>(m + 6)}, turned);
+    const F flat = root(d.x * d.x + d.y * d.y + 1e-12f);
+    const float half = 0.5f * as_float(size - 1);
+    const F scale = half * inverse(greater((1.f + d.z) * kSkyRadius, flat));
+    const F x = d.x * scale + half, y = d.y * scale + half;
+    const IntsOf<F> column = cell_of(x, size - 1), row = cell_of(y, size - 1);
+    return {row * size + column, x - as_float(column), y - as_float(row)};
+  }
+
+  // Zero where none of it shows.
+  template <class F>
+  SIMULI_FN Vec3<F> colour(int64_t i) const {
+    const MaskOf<F> shows = Lanes<F>::load(clear + i) > 0.f;
+    const F zero = 0.f;
+    if (!any(shows)) return {zero, zero, zero};
+    const SkyPlace<F> p = place_of<F>(i);
+    const Vec3<F> upper = gather_between(texture, p.texel, p.right);
+    const Vec3<F> lower = gather_between(texture + 3 * size, p.texel, p.right);
+    const Vec3<F> both = upper + (lower - upper) * p.down;
+    return {select(shows, both.x, zero), select(shows, both.y, zero), select(shows, both.z, zero)};
+  }
 };
 
-// Calls visit(texel, weight) for the four texels that each ray blends.
-template <class F, class Visit>
-SIMULI_FN void for_each_texel(const SkyRays& rays, IntsOf<F> ray, Visit visit) {
-  const float* m = rays.motion;
-  const Vec3<F> turned =
-      turn(gather3<F>(rays.directions, ray), splat3<F>(m + 9) * gather1<F>(rays.times, ray));
-  const Vec3<F> d = dots<F>({splat3<F>(m), splat3<F>(m + 3), splat3<F>(m + 6)}, turned);
-  const F flat = root(d.x * d.x + d.y * d.y + 1e-12f);
-  const float half = 0.5f * as_float(rays.size - 1);
-  const F scale = half * inverse(greater((1.f + d.z) * kSkyRadius, flat));
-  const F x = d.x * scale + half, y = d.y * scale + half;
-  const IntsOf<F> column = cell_of(x, rays.size - 1), row = cell_of(y, rays.size - 1);
-  const F right = x - as_float(column), down = y - as_float(row);
-  const IntsOf<F> texel = row * rays.size + column;
-  visit(texel, (1.f - right) * (1.f - down));
-  visit(texel + 1, right * (1.f - down));
-  visit(texel + rays.size, (1.f - right) * down);
-  visit(texel + (rays.size + 1), right * down);
-}
-
-struct SampleSky {
-  SkyRays rays;
-  const float* texture;
+struct AddSky {
+  Sky sky;
+  const float* foreground;
   float* colours;
 
   template <class F>
   SIMULI_FN void at(int64_t i) const {
-    const MaskOf<F> wanted = Lanes<F>::load(rays.wanted + i) > 0.f;
-    Vec3<F> sum = {0.f, 0.f, 0.f};
-    if (any(wanted)) {
-      for_each_texel<F>(rays, Lanes<F>::iota() + int32_t(i), [&](IntsOf<F> texel, F weight) {
-        sum += gather3<F>(texture, texel) * select(wanted, weight, F(0.f));
-      });
-    }
-    store_triples(colours + 3 * i, sum);
+    store_triples(colours + 3 * i, gather3<F>(foreground + 3 * i, Lanes<F>::iota()) +
+                                       sky.colour<F>(i) * Lanes<F>::load(sky.clear + i));
   }
 };
 
-struct SampleSkyBackward {
-  SkyRays rays;
+// `at` gives the gradient of `clear`, and `scatter` that of the texture.
+struct AddSkyBackward {
+  Sky sky;
+  const float* open;  // only a ray that is clearer than this teaches the texture
   const float* cotangents;
+  float* clear_gradients;
 
-  SIMULI_FN bool adds(int64_t i) const { return rays.wanted[i] > 0; }
+  template <class F>
+  SIMULI_FN void at(int64_t i) const {
+    store(clear_gradients + i,
+          dot(sky.colour<F>(i), gather3<F>(cotangents + 3 * i, Lanes<F>::iota())));
+  }
+
+  SIMULI_FN bool adds(int64_t i) const { return sky.clear[i] > *open; }
 
   template <class Add>
   SIMULI_FN void scatter(int64_t i, Add add) const {
-    for_each_texel<float>(rays, int32_t(i), [&](int32_t texel, float weight) {
-      for (int c = 0; c < 3; ++c) add(3 * texel + c, weight * cotangents[3 * i + c]);
-    });
+    const SkyPlace<float> p = sky.place_of<float>(i);
+    const Vec3<float> d = splat3<float>(cotangents + 3 * i) * sky.clear[i];
+    for (int corner = 0; corner < 4; ++corner) {
+      const int x = corner & 1, y = corner >> 1;
+      add(3 * (p.texel + y * sky.size + x),
+          d * ((x ? p.right : 1 - p.right) * (y ? p.down : 1 - p.down)));
+    }
+  }
+};
+
+// Adds the gradient of the penalty on roughness. Twin: `add_smoothing`. It counts in floats.
+struct AddSmoothing {
+  const float* texture;
+  float* gradient;  // updated in place
+  const float* weight;
+  int32_t size;
+
+  template <class F>
+  SIMULI_FN void at(int64_t i) const {
+    constexpr int kLanes = Lanes<F>::kCount;
+    const uint32_t width = 3 * size, row = uint32_t(i) / width, x = uint32_t(i) - row * width;
+    if constexpr (kLanes > 1) {
+      if (x < 3 || x + kLanes + 3 > width) {
+        for (int lane = 0; lane < kLanes; ++lane) at<float>(i + lane);
+        return;
+      }
+    }
+    const F own = Lanes<F>::load(texture + i);
+    const auto above = [&](bool is_there, int64_t step) {
+      return own - Lanes<F>::load(texture + i + is_there * step);
+    };
+    const F sum = above(x >= 3, -3) + above(x + 3 < width, 3) + above(row > 0, -int64_t{width}) +
+                  above(row + 1 < uint32_t(size), width);
+    const float scale = 2 * *weight / (as_float(width) * (size - 1));
+    store(gradient + i, Lanes<F>::load(gradient + i) + sum * scale);
   }
 };
 

@@ -30,7 +30,7 @@ struct BackwardRays {
 
 // As in the forward pass, the chain of operations is cut in two: a round of approaches is found
 // first, and then blended. `ray_gradients` is null unless they are wanted.
-template <bool kOrigins, bool kRanges>
+template <Bundle kBundle, bool kRanges>
 SIMULI_FN void walk_backward(const SortedPairs& list, const uint64_t* notes, float end_at,
                              BackwardRays* vectors, Ray<Floats>* ray_gradients,
                              Workspace& workspace, Desk& desk) {
@@ -50,9 +50,9 @@ SIMULI_FN void walk_backward(const SortedPairs& list, const uint64_t* notes, flo
       const Splat<float>& narrow = workspace.entry(list.pairs[next].entry)->splat;
       for_each_bit(notes[next], [&](int v) {
         const Splat<Floats> splat = broadcast(narrow);
-        const Approach<Floats> a = approach(splat, vectors[v].ray, kOrigins);
+        const Approach<Floats> a = approach(splat, vectors[v].ray, kBundle);
         Encounter& kept = *encounter++;
-        kept.hit = hit_of(splat, a, within_reach(splat, a));
+        kept.hit = hit_of(splat, a, within_reach(splat, vectors[v].ray, a));
         kept.approach.closest = a.closest;
         if (!kRanges) return;
         kept.approach.direction = a.direction, kept.approach.inverse_norm = a.inverse_norm;
@@ -77,7 +77,7 @@ SIMULI_FN void walk_backward(const SortedPairs& list, const uint64_t* notes, flo
   }
 }
 
-template <bool kOrigins, bool kRayGradients>
+template <Bundle kBundle, bool kRayGradients>
 __attribute__((flatten)) void composite_tile_backward(const Frame& frame, int32_t tile,
                                                       Workspace& workspace, Desk& desk,
                                                       const Backward& backward) {
@@ -92,21 +92,21 @@ __attribute__((flatten)) void composite_tile_backward(const Frame& frame, int32_
     BackwardRays vectors[kBatchVectors];
     BatchRays staged_rays;
     BatchSums cotangents, results;
-    staged_rays.read(batch, frame, kOrigins, rays);
+    staged_rays.read(batch, frame, kBundle, rays);
     cotangents.read(batch, backward.cotangents), results.read(batch, backward.results);
     bool with_ranges = kRayGradients;
     for (int32_t v = 0; v < batch.vectors(); ++v) {
       const Sums<Floats> cotangent = cotangents.of(v);
-      vectors[v] = {rays[v], cotangent, batch.transmittance(v),
+      vectors[v] = {rays[v], times_length(cotangent, rays[v], kBundle), batch.transmittance(v),
                     total_share(results.of(v), cotangent)};
       with_ranges |= has_range_gradient(cotangent);
       if (kRayGradients) clear(ray_gradients[v]);
     }
     if (with_ranges) {
-      walk_backward<kOrigins, true>(list, notes, end_at, vectors,
-                                    kRayGradients ? ray_gradients : nullptr, workspace, desk);
+      walk_backward<kBundle, true>(list, notes, end_at, vectors,
+                                   kRayGradients ? ray_gradients : nullptr, workspace, desk);
     } else {
-      walk_backward<kOrigins, false>(list, notes, end_at, vectors, nullptr, workspace, desk);
+      walk_backward<kBundle, false>(list, notes, end_at, vectors, nullptr, workspace, desk);
     }
     notes += list.count;
     if (kRayGradients) staged_rays.write(batch, ray_gradients, backward.rays);

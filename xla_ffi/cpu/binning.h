@@ -1,4 +1,4 @@
-// Stages 1 and 2 on a CPU: project Gaussians a vector at a time, list them by tile, sort a tile.
+// Stage 1 on a CPU: project Gaussians a vector at a time, and list them by tile.
 #pragma once
 
 #include <algorithm>
@@ -70,6 +70,8 @@ SIMULI_FN void for_each_touched(const Tiling& tiling, const Ellipsoid<Floats>& e
 template <class Visit>
 void for_each_touched_tile(const Tiling& tiling, const Ellipsoid<float>& narrow, Visit visit) {
   const Ellipsoid<Floats> ellipsoid = broadcast(narrow);
+  // A column's planes can all miss what lies behind the sensor, where the whole view's do not.
+  if (!(bits(touches_frusta(tiling, ellipsoid, 0)) & 1)) return;
   for_each_touched(tiling, ellipsoid, tiling.column_frusta(), tiling.columns, [&](int32_t column) {
     const int32_t top = column * tiling.rows;
     for_each_touched(tiling, ellipsoid, tiling.tile_frusta() + top, tiling.rows,
@@ -101,9 +103,8 @@ __attribute__((flatten)) inline void bin_chunk(const Frame& frame, int32_t index
     const uint32_t unboxed = bits(placed.visible) & ~bits(projection.trusted);
     Entry<float>* entries = workspace.entry(begin + start);
     if (boxed | unboxed) {
-      store_records(
-          entries, Entry<Floats>{
-                       splat_of(frame, placed, rows), projection.footprint, -1.f, {0.f, 0.f, 0.f}});
+      store_records(entries,
+                    Entry<Floats>{splat_of(frame, placed, rows), projection.footprint, -1.f, {}});
     }
     Ellipsoid<Floats> ellipsoids;
     if (unboxed) ellipsoids = ellipsoid_of(frame, placed);
@@ -170,51 +171,6 @@ inline void reserve_notes(const Tiling& tiling, Workspace& workspace) {
   uint64_t* next = workspace.notes.reserve(total);
   for (int32_t tile = 0; tile < tiling.tiles(); ++tile) {
     workspace.sorted_tiles[tile].notes = std::exchange(next, next + size(tile));
-  }
-}
-
-// Two radix passes over the top 16 bits of the tile's span of depths leave few ties to settle.
-inline void sort_tile(const Workspace& workspace, int32_t tile, Desk& desk) {
-  Pair* const sorted = workspace.sorted_tiles[tile].pairs;
-  const size_t count = workspace.sorted_tiles[tile].count;
-  uint32_t low = UINT32_MAX, high = 0;
-  for (const Desk& source : workspace.desks) {
-    for (const Pair& pair : source.tiles[tile]) {
-      low = std::min(low, pair.depth), high = std::max(high, pair.depth);
-    }
-  }
-  if (count == 0) return;
-  const int shift = std::max(0, 16 - __builtin_clz((high - low) | 1));
-  const auto key = [&](const Pair& pair) { return (pair.depth - low) >> shift; };
-
-  uint32_t fine[256] = {}, coarse[256] = {};
-  for (const Desk& source : workspace.desks) {
-    for (const Pair& pair : source.tiles[tile]) ++fine[key(pair) & 255], ++coarse[key(pair) >> 8];
-  }
-  for (uint32_t i = 0, fine_sum = 0, coarse_sum = 0; i < 256; ++i) {
-    fine_sum += std::exchange(fine[i], fine_sum);
-    coarse_sum += std::exchange(coarse[i], coarse_sum);
-  }
-  Pair* spare = desk.spare.reserve(count);
-  for (const Desk& source : workspace.desks) {
-    for (const Pair& pair : source.tiles[tile]) spare[fine[key(pair) & 255]++] = pair;
-  }
-  for (size_t i = 0; i < count; ++i) sorted[coarse[key(spare[i]) >> 8]++] = spare[i];
-
-  const auto before = [](const Pair& a, const Pair& b) {
-    return (uint64_t{a.depth} << 32 | a.entry) < (uint64_t{b.depth} << 32 | b.entry);
-  };
-  for (size_t i = 1; i < count; ++i) {
-    if (!before(sorted[i], sorted[i - 1])) continue;
-    size_t first = i - 1, end = i + 1;
-    while (first > 0 && key(sorted[first - 1]) == key(sorted[i])) --first;
-    while (end < count && key(sorted[end]) == key(sorted[i])) ++end;
-    if (end - first == 2) {
-      std::swap(sorted[first], sorted[i]);
-    } else {
-      std::sort(sorted + first, sorted + end, before);
-    }
-    i = end - 1;
   }
 }
 

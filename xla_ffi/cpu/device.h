@@ -26,8 +26,9 @@ struct CpuDevice {
 
   void composite(const Frame& frame, const ResultArrays<float>& results, Ticket<int32_t> ticket);
   void composite_backward(const Frame& frame, const Backward& backward);
-  void sample_sky(const SampleSky& op, int64_t rays);
-  void sample_sky_backward(const SampleSkyBackward& op, int64_t rays, float* texture_gradient);
+  void add_sky(const AddSky& op, int64_t rays);
+  void add_sky_backward(const AddSkyBackward& op, int64_t rays, float* texture_gradient);
+  void add_smoothing(const AddSmoothing& op, int64_t floats);
   void bend(const Bend& op, int64_t rows);
   void bend_backward(const BendBackward& op, int64_t rows, float* lattice_gradients);
   void boxed_ids(const BoxedIds& op, int64_t rays);

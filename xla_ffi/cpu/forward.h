@@ -41,7 +41,7 @@ SIMULI_FN uint32_t touching(const int32_t* touched, int packet) {
 // The response is one long chain of dependent operations, so it is cut into two short loops that
 // the processor can overlap: find each approach, and blend those that hit. No store's address
 // depends on such a chain, as later loads may have to wait for it.
-template <bool kOrigins, bool kNotes>
+template <Bundle kBundle, bool kNotes>
 __attribute__((flatten)) void composite_tile(const Frame& frame, int32_t tile,
                                              const Workspace& workspace, Desk& desk,
                                              const ResultArrays<float>* results) {
@@ -57,7 +57,7 @@ __attribute__((flatten)) void composite_tile(const Frame& frame, int32_t tile,
     Sums<Floats> sums[kBatchVectors];
     Floats transmittances[kBatchVectors];
     BatchRays staged_rays;
-    staged_rays.read(batch, frame, kOrigins, rays);
+    staged_rays.read(batch, frame, kBundle, rays);
     if (results) BatchSums::prefetch(batch, *results);
     for (int32_t v = 0; v < batch.vectors(); ++v) {
       clear(sums[v]), transmittances[v] = batch.transmittance(v);
@@ -88,7 +88,7 @@ __attribute__((flatten)) void composite_tile(const Frame& frame, int32_t tile,
           const Splat<Floats> splat = broadcast(*splats[i]);
 #pragma GCC unroll 4
           for (int v = 0; v < kVectorsPerPacket; ++v) {
-            const Passing<Floats> p = passing(splat, rays[first_vector + v], kOrigins);
+            const Passing<Floats> p = passing(splat, rays[first_vector + v], kBundle);
             passings[i][v] = p;
             hits[v] |= uint32_t{any(p.distance_squared <= splat.reach_squared * p.norm)} << i;
           }
@@ -100,13 +100,16 @@ __attribute__((flatten)) void composite_tile(const Frame& frame, int32_t tile,
           Floats transmittance = transmittances[first_vector + v];
           if (!any(transmittance > end_at)) continue;
           Sums<Floats> sum = sums[first_vector + v];
-          for_each_bit(hits[v], [&](int i) {
-            const Splat<Floats> splat = broadcast(*splats[i]);
-            const Approach<Floats> a = passings[i][v].divided();
-            const Mask counts = within_reach(splat, a) & (transmittance > end_at);
-            blend(splat, hit_of(splat, a, counts), pick_tags, transmittance, sum);
-            counted += __builtin_popcount(bits(counts));
-            if (kNotes) notes[start + i] |= uint64_t{any(counts)} << (first_vector + v);
+          with_constant(pick_tags, [&](auto picks) {
+            for_each_bit(hits[v], [&](int i) {
+              const Splat<Floats> splat = broadcast(*splats[i]);
+              const Approach<Floats> a = passings[i][v].divided();
+              const Mask counts =
+                  within_reach(splat, rays[first_vector + v], a) & (transmittance > end_at);
+              blend(splat, hit_of(splat, a, counts), picks, transmittance, sum);
+              counted += __builtin_popcount(bits(counts));
+              if (kNotes) notes[start + i] |= uint64_t{any(counts)} << (first_vector + v);
+            });
           });
           sums[first_vector + v] = sum, transmittances[first_vector + v] = transmittance;
           lit |= bits(transmittance > end_at);
@@ -116,7 +119,10 @@ __attribute__((flatten)) void composite_tile(const Frame& frame, int32_t tile,
     }
     if (kNotes) notes += list.count;
     if (!results) continue;
-    for (int32_t v = 0; v < batch.vectors(); ++v) end_ray(transmittances[v], pick_tags, sums[v]);
+    for (int32_t v = 0; v < batch.vectors(); ++v) {
+      end_ray(transmittances[v], pick_tags, sums[v]);
+      sums[v] = times_length(sums[v], rays[v], kBundle);
+    }
     BatchSums staged;
     staged.write(batch, sums, *results);
   }

@@ -4,7 +4,9 @@
 #include "cpu/backward.h"
 #include "cpu/device.h"
 #include "cpu/forward.h"
+#include "cpu/grid_lines.h"
 #include "cpu/row_gradients.h"
+#include "cpu/sorting.h"
 
 namespace simuli {
 namespace {
@@ -41,8 +43,10 @@ void publish(Profile times, const Frame& frame, const Workspace& workspace) {
 }
 
 template <class Visit>
-void with_constant(bool value, Visit visit) {
-  value ? visit(std::true_type()) : visit(std::false_type());
+void with_bundle(Bundle value, Visit visit) {
+  if (value == Bundle::kFlat) return visit(std::integral_constant<Bundle, Bundle::kFlat>());
+  if (value == Bundle::kCentral) return visit(std::integral_constant<Bundle, Bundle::kCentral>());
+  visit(std::integral_constant<Bundle, Bundle::kScattered>());
 }
 
 // Calls op.at(i) over [0, count): with vectors where they fit, then one lane at a time.
@@ -57,33 +61,35 @@ void for_each(const Workers& workers, int64_t count, const Op& shared, int64_t g
   });
 }
 
-struct AddInto {
-  float* sums;
-  SIMULI_FN void operator()(int32_t i, float x) const { sums[i] += x; }
-  SIMULI_FN void operator()(int32_t i, Quad x) const {
-    x = x + Quad::load(sums + i);
-    std::memcpy(sums + i, &x.raw, sizeof x);
-  }
-};
-
-// Sums what op.scatter adds over [0, count). The number of partial sums depends on the sizes
-// alone, so the result is the same on any number of threads.
-template <class Op>
-void scatter(const Workers& workers, int64_t count, const Op& shared, float* out, int64_t size) {
-  const int64_t parts = std::clamp<int64_t>(count / size, 1, 16);
+// Sums what each add_part(part, sums) adds to zeros. So long as the number of parts depends on
+// sizes alone, the result is the same on any number of threads.
+template <class AddPart>
+void sum_parts(const Workers& workers, int64_t parts, float* out, int64_t size, AddPart add_part) {
   const Lease lease;
   float* spare = (*lease).floats.reserve((parts - 1) * size);
   workers.run(parts, [&](int64_t part, int) __attribute__((flatten)) {
-    const Op op = shared;
-    const AddInto add = {part == 0 ? out : spare + (part - 1) * size};
-    std::fill_n(add.sums, size, 0.f);
-    for (int64_t i = count * part / parts; i < count * (part + 1) / parts; ++i) {
-      if (op.adds(i)) op.scatter(i, add);
-    }
+    float* sums = part == 0 ? out : spare + (part - 1) * size;
+    std::fill_n(sums, size, 0.f);
+    add_part(part, sums);
   });
   for (int64_t part = 1; part < parts; ++part) {
     for (int64_t i = 0; i < size; ++i) out[i] += spare[(part - 1) * size + i];
   }
+}
+
+// Sums what op.scatter adds over [0, count).
+template <class Op>
+void scatter(const Workers& workers, int64_t count, const Op& shared, float* out, int64_t size) {
+  const int64_t parts = std::clamp<int64_t>(count / size, 1, 16);
+  sum_parts(workers, parts, out, size, [&](int64_t part, float* sums) {
+    const Op op = shared;
+    const auto add = [sums](int32_t first, const Vec3<float>& triple) {
+      for (int c = 0; c < 3; ++c) sums[first + c] += triple[c];
+    };
+    for (int64_t i = count * part / parts, end = count * (part + 1) / parts; i < end; ++i) {
+      if (op.adds(i)) op.scatter(i, add);
+    }
+  });
 }
 
 // Calls body(tile, worker), in runs along the rows, as neighbours there share lines of the cache.
@@ -106,11 +112,11 @@ Profile forward(const Frame& frame, const Workers& workers, Workspace& workspace
   if (takes_notes) reserve_notes(frame.tiling, workspace);
   for (Desk& desk : workspace.desks) desk.evaluated = desk.counted = 0;
   times.project_seconds = watch.lap();
-  with_constant(frame.tiling.chart->has_origins(), [&](auto origins) {
+  with_bundle(bundle_of(frame), [&](auto bundle) {
     with_constant(takes_notes, [&](auto notes) {
       for_each_tile(workers, frame.tiling, [&](int32_t tile, int worker) {
         sort_tile(workspace, tile, workspace.desks[worker]);
-        composite_tile<decltype(origins)::value, decltype(notes)::value>(
+        composite_tile<decltype(bundle)::value, decltype(notes)::value>(
             frame, tile, workspace, workspace.desks[worker], results);
       });
     });
@@ -152,12 +158,12 @@ void CpuDevice::composite_backward(const Frame& frame, const Backward& backward)
     workspace.chunks[i].gradients.assign(pair_count(workspace.chunks[i]), nullptr);
   }
   times.project_seconds = watch.lap();
-  with_constant(frame.tiling.chart->has_origins(), [&](auto origins) {
-    with_constant(backward.rays.times != nullptr, [&](auto ray_gradients) {
-      for_each_tile(workers, frame.tiling, [&](int32_t tile, int worker) {
-        composite_tile_backward<decltype(origins)::value, decltype(ray_gradients)::value>(
-            frame, tile, workspace, workspace.desks[worker], backward);
-      });
+  with_bundle(bundle_of(frame), [&](auto constant) {
+    constexpr Bundle kBundle = decltype(constant)::value;
+    const auto pass = backward.rays.times ? composite_tile_backward<unflattened(kBundle), true>
+                                          : composite_tile_backward<kBundle, false>;
+    for_each_tile(workers, frame.tiling, [&](int32_t tile, int worker) {
+      pass(frame, tile, workspace, workspace.desks[worker], backward);
     });
   });
   times.composite_seconds = watch.lap();
@@ -166,11 +172,15 @@ void CpuDevice::composite_backward(const Frame& frame, const Backward& backward)
   publish(times, frame, workspace);
 }
 
-void CpuDevice::sample_sky(const SampleSky& op, int64_t rays) { for_each(workers, rays, op); }
+void CpuDevice::add_sky(const AddSky& op, int64_t rays) { for_each(workers, rays, op); }
 
-void CpuDevice::sample_sky_backward(const SampleSkyBackward& op, int64_t rays,
-                                    float* texture_gradient) {
-  scatter(workers, rays, op, texture_gradient, int64_t{3} * op.rays.size * op.rays.size);
+void CpuDevice::add_sky_backward(const AddSkyBackward& op, int64_t rays, float* texture_gradient) {
+  for_each(workers, rays, op);
+  scatter(workers, rays, op, texture_gradient, op.sky.floats());
+}
+
+void CpuDevice::add_smoothing(const AddSmoothing& op, int64_t floats) {
+  for_each(workers, floats, op, 65536);
 }
 
 void CpuDevice::bend(const Bend& op, int64_t rows) { for_each(workers, rows, op, 32768); }
@@ -182,13 +192,19 @@ void CpuDevice::bend_backward(const BendBackward& op, int64_t rows, float* latti
 void CpuDevice::boxed_ids(const BoxedIds& op, int64_t rays) { for_each(workers, rays, op, 32768); }
 
 void CpuDevice::slice_grid(const Grid& grid, float* mapped) {
-  for_each(workers, grid.pixels(), SliceGrid<Quad>{{grid}, mapped});
+  constexpr int32_t kLines = 16;
+  workers.run((grid.height + kLines - 1) / kLines, [&](int64_t band, int) {
+    slice_lines(grid, band * kLines, std::min<int64_t>(grid.height, (band + 1) * kLines), mapped);
+  });
 }
 
 void CpuDevice::slice_grid_backward(const Grid& grid, const float* cotangents,
                                     float* cell_gradients, float* colour_gradients) {
-  scatter(workers, grid.pixels(), SliceGridBackward<Quad>{{grid}, cotangents, colour_gradients},
-          cell_gradients, grid.floats());
+  const int64_t bands = std::clamp<int64_t>(grid.pixels() / grid.floats(), 1, 16);
+  sum_parts(workers, bands, cell_gradients, grid.floats(), [&](int64_t band, float* sums) {
+    slice_lines_backward(grid, grid.height * band / bands, grid.height * (band + 1) / bands,
+                         cotangents, sums, colour_gradients);
+  });
 }
 
 void CpuDevice::ssim(Ssim op) {

@@ -129,6 +129,16 @@ SIMULI_FN void store_triples<Floats>(float* p, const Vec3<Floats>& v) {
   store(p + 2 * kWidth, shuffle<LastWoven<2>>(shuffle<Woven<2>>(v.x, v.y), v.z));
 }
 
+#if defined(__AVX2__) && !defined(__AVX512F__)
+// `a` holds the triples of lanes 0 and 4, each with a spare float; `b` those of 1 and 5; and so on.
+SIMULI_FN Vec3<Floats> untangled(__m256 a, __m256 b, __m256 c, __m256 d) {
+  const __m256 low = _mm256_unpacklo_ps(a, b), more_low = _mm256_unpacklo_ps(c, d);
+  return {RawFloats(_mm256_shuffle_ps(low, more_low, 0x44)),
+          RawFloats(_mm256_shuffle_ps(low, more_low, 0xee)),
+          RawFloats(_mm256_shuffle_ps(_mm256_unpackhi_ps(a, b), _mm256_unpackhi_ps(c, d), 0x44))};
+}
+#endif
+
 // Rows in view mostly follow one another, and loads are much faster than gathers.
 template <>
 SIMULI_FN Vec3<Floats> gather3<Floats, Ints>(const float* p, Ints row) {
@@ -141,15 +151,29 @@ SIMULI_FN Vec3<Floats> gather3<Floats, Ints>(const float* p, Ints row) {
     return _mm256_setr_m128(_mm_maskload_ps(p + at.raw[lane], three),
                             _mm_maskload_ps(p + at.raw[lane + 4], three));
   };
-  const __m256 a = two(0), b = two(1), c = two(2), d = two(3);
-  const __m256 low = _mm256_unpacklo_ps(a, b), more_low = _mm256_unpacklo_ps(c, d);
-  return {RawFloats(_mm256_shuffle_ps(low, more_low, 0x44)),
-          RawFloats(_mm256_shuffle_ps(low, more_low, 0xee)),
-          RawFloats(_mm256_shuffle_ps(_mm256_unpackhi_ps(a, b), _mm256_unpackhi_ps(c, d), 0x44))};
+  return untangled(two(0), two(1), two(2), two(3));
 #else
   return {gather(p, at), gather(p + 1, at), gather(p + 2, at)};
 #endif
 }
+
+#if defined(__AVX2__) && !defined(__AVX512F__)
+// Two overlapping loads of four cover a lane's six floats. They are blended before the
+// transposition.
+template <>
+SIMULI_FN Vec3<Floats> gather_between<Floats, Ints>(const float* p, Ints row, Floats share) {
+  const Ints at = row + row + row;
+  const auto two = [&](int lane, __m256 own_share) {
+    const float *low = p + at.raw[lane], *high = p + at.raw[lane + 4];
+    const __m256 from = _mm256_loadu2_m128(high, low);
+    const __m256 to = _mm256_permute_ps(_mm256_loadu2_m128(high + 2, low + 2), 0x39);
+    return from + (to - from) * own_share;
+  };
+  const __m256 s = share.raw;
+  return untangled(two(0, _mm256_permute_ps(s, 0)), two(1, _mm256_permute_ps(s, 0x55)),
+                   two(2, _mm256_permute_ps(s, 0xaa)), two(3, _mm256_permute_ps(s, 0xff)));
+}
+#endif
 
 template <int kOdd>
 struct Halves {

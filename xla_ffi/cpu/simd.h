@@ -93,6 +93,7 @@ SIMULI_FN void store(float* p, Floats x) { std::memcpy(p, &x.raw, sizeof x); }
 SIMULI_FN void store(int32_t* p, Ints x) { std::memcpy(p, &x.raw, sizeof x); }
 SIMULI_FN Ints truncated(Floats x) { return __builtin_convertvector(x.raw, RawInts); }
 SIMULI_FN Floats as_float(Ints i) { return __builtin_convertvector(i.raw, RawFloats); }
+SIMULI_FN Floats float_with_bits(Ints i) { return RawFloats(i.raw); }
 SIMULI_FN Floats magnitude(Floats x) { return RawFloats(RawInts(x.raw) & 0x7fffffff); }
 SIMULI_FN int32_t first(Ints i) { return i.raw[0]; }
 
@@ -221,20 +222,10 @@ SIMULI_FN void for_each_bit(uint64_t set, Visit visit) {
   for (; set; set &= set - 1) visit(__builtin_ctzll(set));
 }
 
-// Four floats, for work that is wide in a pixel and not across pixels.
-struct Quad {
-  using Raw = float __attribute__((vector_size(16)));
-  Raw raw;
-  static SIMULI_FN Quad zero() { return {Raw{}}; }
-  static SIMULI_FN Quad of(float x, float y, float z) { return {Raw{x, y, z, 0}}; }
-  static SIMULI_FN Quad load(const float* p) {
-    Quad q;
-    std::memcpy(&q.raw, p, sizeof q);
-    return q;
-  }
-  SIMULI_FN float operator[](int i) const { return raw[i]; }
-  SIMULI_FN Quad operator+(Quad b) const { return {raw + b.raw}; }
-  SIMULI_FN Quad operator*(float s) const { return {raw * s}; }
-};
+// Compiles `visit` once for each value, so that its loops need not ask.
+template <class Visit>
+SIMULI_FN void with_constant(bool value, Visit visit) {
+  value ? visit(std::true_type()) : visit(std::false_type());
+}
 
 }  // namespace simuli

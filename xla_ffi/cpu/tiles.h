@@ -87,13 +87,12 @@ SIMULI_FN Ints lanes_of(int32_t vector) { return Lanes<Floats>::iota() + vector 
 struct BatchRays {
   float origins[3 * kBatchRays], directions[3 * kBatchRays], times[kBatchRays];
 
-  SIMULI_FN void read(const Batch& batch, const Frame& frame, bool with_origins,
-                      Ray<Floats>* rays) {
-    if (with_origins) batch.read<3>(frame.rays.origins, origins);
+  SIMULI_FN void read(const Batch& batch, const Frame& frame, Bundle bundle, Ray<Floats>* rays) {
+    if (bundle == Bundle::kScattered) batch.read<3>(frame.rays.origins, origins);
     batch.read<3>(frame.rays.directions, directions, 1), batch.read<1>(frame.rays.times, times);
     const RayArrays<const float> own = {origins, directions, times};
     for (int32_t v = 0; v < batch.vectors(); ++v) {
-      rays[v] = load_ray<Floats>(own, frame.settings->spin, lanes_of(v), with_origins);
+      rays[v] = load_ray<Floats>(own, frame.settings->spin, lanes_of(v), bundle);
     }
   }
 

@@ -94,7 +94,8 @@ class GradientStore {
 
 struct alignas(64) Desk {
   std::vector<std::vector<Pair>> tiles;  // the pairs that this worker found
-  Room<Pair> spare;
+  Room<Pair> unsorted;
+  Room<uint32_t> keys;
   GradientStore gradients;
   int64_t evaluated = 0, counted = 0;
 };

@@ -63,6 +63,7 @@ __device__ SIMULI_NOT_INLINED int32_t list_touched(const Frame& frame, int32_t r
                                                    PairWriter writer, int64_t first_pair) {
   const Tiling& tiling = frame.tiling;
   const Ellipsoid<float> ellipsoid = ellipsoid_of(frame, place<float>(frame, row));
+  if (!touches_frusta(tiling, ellipsoid, 0)) return 0;
   const int lane = lane_index();
   int32_t count = 0;
   for (int32_t left = 0; left < tiling.columns; left += kWarp) {

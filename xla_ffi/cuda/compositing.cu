@@ -33,7 +33,7 @@ __global__ void __launch_bounds__(kThreads, 2 * kBlockThreads / kThreads)
   __shared__ uint32_t touched[kThreads];
   const PacketRange packets = packets_of(frame.tiling, blockIdx.x);
   const int32_t begin = bins.spans[blockIdx.x].begin, end = bins.spans[blockIdx.x].end;
-  const bool with_origin = frame.tiling.chart->has_origins();
+  const Bundle bundle = Pass::kKeepsDirections ? unflattened(bundle_of(frame)) : bundle_of(frame);
   const float end_at = frame.settings->min_transmittance;
   const uint32_t own_packets = ((1u << kWarpPackets) - 1) << (threadIdx.x / kWarp * kWarpPackets);
 
@@ -45,8 +45,8 @@ __global__ void __launch_bounds__(kThreads, 2 * kBlockThreads / kThreads)
                              : -1;
     const bool is_ray = is_index<float>(slot, frame.ray_count);
     const Ray<float> ray =
-        load_ray<float>(frame.rays, frame.settings->spin, is_ray ? slot : 0, with_origin);
-    typename Pass::State state = pass.start(is_ray ? slot : 0);
+        load_ray<float>(frame.rays, frame.settings->spin, is_ray ? slot : 0, bundle);
+    typename Pass::State state = pass.start(is_ray ? slot : 0, ray, bundle);
     float transmittance = is_ray ? 1.f : 0.f;
 
     for (int32_t next = begin; next < end; next += kThreads) {
@@ -66,23 +66,26 @@ __global__ void __launch_bounds__(kThreads, 2 * kBlockThreads / kThreads)
         unsigned left = lanes_where(touched[base + lane_index()] & own_packets);
         for (; left; left &= left - 1) {
           const Staged& gaussian = staged[base + __ffs(left) - 1];
-          const Approach<float> a = approach(gaussian.splat, ray, with_origin);
-          const Hit<float> hit =
-              hit_of(gaussian.splat, a, within_reach(gaussian.splat, a) && transmittance > end_at);
+          const Approach<float> a = bundle == Bundle::kFlat
+                                        ? approach(gaussian.splat, ray, Bundle::kFlat)
+                                        : approach(gaussian.splat, ray, bundle);
+          const Hit<float> hit = hit_of(
+              gaussian.splat, a, within_reach(gaussian.splat, ray, a) && transmittance > end_at);
           pass.meet(gaussian, ray, a, hit, transmittance, state);
         }
       }
     }
-    if (is_ray) pass.finish(slot, transmittance, state);
+    if (is_ray) pass.finish(slot, ray, bundle, transmittance, state);
   }
 }
 
 struct ForwardPass {
   using State = Sums<float>;
+  static constexpr bool kKeepsDirections = false;
   ResultArrays<float> results;
   const Settings* settings;
 
-  __device__ State start(int32_t) const { return {}; }
+  __device__ State start(int32_t, const Ray<float>&, Bundle) const { return {}; }
 
   __device__ __forceinline__ void meet(const Staged& gaussian, const Ray<float>&,
                                        const Approach<float>&, const Hit<float>& hit,
@@ -90,9 +93,10 @@ struct ForwardPass {
     if (hit.counts) blend(gaussian.splat, hit, settings->pick_tags != 0, transmittance, sums);
   }
 
-  __device__ void finish(int32_t index, float transmittance, State sums) const {
+  __device__ void finish(int32_t index, const Ray<float>& ray, Bundle bundle, float transmittance,
+                         State sums) const {
     end_ray(transmittance, settings->pick_tags != 0, sums);
-    store_sums(results, index, sums);
+    store_sums(results, index, times_length(sums, ray, bundle));
   }
 };
 
@@ -103,12 +107,15 @@ struct BackwardPass {
     float share_behind;
     Ray<float> gradient;
   };
+  static constexpr bool kKeepsDirections = kRayGradients;
   Backward backward;
   SplatGradient<float>* totals;  // by row
 
-  __device__ State start(int32_t index) const {
+  __device__ State start(int32_t index, const Ray<float>& ray, Bundle bundle) const {
     const Sums<float> cotangent = load_sums<float>(backward.cotangents, index);
-    return {cotangent, total_share(load_sums<float>(backward.results, index), cotangent), {}};
+    return {times_length(cotangent, ray, bundle),
+            total_share(load_sums<float>(backward.results, index), cotangent),
+            {}};
   }
 
   __device__ __forceinline__ void meet(const Staged& gaussian, const Ray<float>& ray,
@@ -124,7 +131,8 @@ struct BackwardPass {
     add_warp_sum(totals + gaussian.row, gradient);
   }
 
-  __device__ void finish(int32_t index, float, const State& state) const {
+  __device__ void finish(int32_t index, const Ray<float>&, Bundle, float,
+                         const State& state) const {
     if (kRayGradients) store_ray(backward.rays, index, state.gradient);
   }
 };

@@ -4,16 +4,6 @@
 namespace simuli {
 namespace {
 
-struct alignas(16) Quad {
-  float x, y, z, w;
-  static SIMULI_FN Quad zero() { return {}; }
-  static SIMULI_FN Quad of(float x, float y, float z) { return {x, y, z, 0}; }
-  static SIMULI_FN Quad load(const float* p) { return *reinterpret_cast<const Quad*>(p); }
-  SIMULI_FN float operator[](int i) const { return i == 0 ? x : i == 1 ? y : z; }
-  SIMULI_FN Quad operator+(Quad b) const { return {x + b.x, y + b.y, z + b.z, 0}; }
-  SIMULI_FN Quad operator*(float s) const { return {x * s, y * s, z * s, 0}; }
-};
-
 template <class Op>
 __global__ void __launch_bounds__(kBlockThreads) each(Op op, int64_t count) {
   if (thread_index() < count) op.template at<float>(thread_index());
@@ -24,17 +14,10 @@ struct AddByWarp {
   float* sums;
   bool takes_part;
 
-  __device__ void operator()(int32_t index, float x) const {
-    for_each_key(takes_part, index, [&](int32_t at, bool is_mine) {
-      const float sum = warp_sum(is_mine ? x : 0.f);
-      if (lane_index() == 0) atomicAdd(sums + at, sum);
-    });
-  }
-
-  __device__ void operator()(int32_t index, Quad q) const {
-    for_each_key(takes_part, index, [&](int32_t at, bool is_mine) {
-      const Quad own = is_mine ? q : Quad::zero();
-      const Quad sum = Quad::of(warp_sum(own.x), warp_sum(own.y), warp_sum(own.z));
+  __device__ void operator()(int32_t first, const Vec3<float>& triple) const {
+    for_each_key(takes_part, first, [&](int32_t at, bool is_mine) {
+      Vec3<float> sum;
+      for (int c = 0; c < 3; ++c) sum[c] = warp_sum(is_mine ? triple[c] : 0.f);
       if (lane_index() < 3) atomicAdd(sums + at + lane_index(), sum[lane_index()]);
     });
   }
@@ -47,6 +30,44 @@ __global__ void __launch_bounds__(kBlockThreads) scatter(Op op, int64_t count, f
   const bool takes_part = thread_index() < count && op.adds(i);
   if (lanes_where(takes_part)) op.scatter(i, AddByWarp{sums, takes_part});
 }
+
+SIMULI_FN int32_t line_of(const Grid& grid, int64_t pixel) {
+  return uint32_t(pixel) / uint32_t(grid.width);
+}
+
+struct SliceGrid {
+  Grid grid;
+  float* mapped;
+
+  template <class F>
+  SIMULI_FN void at(int64_t pixel) const {
+    const int32_t line = line_of(grid, pixel);
+    const GridPixels<F> own(grid, line, int32_t(pixel) - line * grid.width);
+    Vec3<F> sum = {};
+    grid.for_each_row(line,
+                      [&](int32_t row, F weight) { sum += own.mapped(grid.cells + row) * weight; });
+    store3(mapped, pixel, sum);
+  }
+};
+
+struct SliceGridBackward {
+  Grid grid;
+  const float* cotangents;
+  float* colour_gradients;
+
+  SIMULI_FN bool adds(int64_t) const { return true; }
+
+  SIMULI_FN void scatter(int64_t pixel, AddByWarp add) const {
+    const int32_t line = line_of(grid, pixel);
+    const GridPixels<float> own(grid, line, int32_t(pixel) - line * grid.width);
+    Vec3<float> sum = {};
+    grid.for_each_row(line, [&](int32_t row, float weight) {
+      sum += own.mapped_backward(grid.cells + row, splat3<float>(cotangents + 3 * pixel) * weight,
+                                 [&](int32_t first, const Vec3<float>& d) { add(row + first, d); });
+    });
+    store3(colour_gradients, pixel, sum);
+  }
+};
 
 // A thread for each float, not each row, so that a warp reads one run of memory.
 struct AdamFloats {
@@ -72,14 +93,17 @@ void sum_into(CudaDevice& device, const char* action, int64_t count, const Op& o
 
 }  // namespace
 
-void CudaDevice::sample_sky(const SampleSky& op, int64_t rays) {
-  for_each(*this, "sample the sky", rays, op);
+void CudaDevice::add_sky(const AddSky& op, int64_t rays) {
+  for_each(*this, "add the sky", rays, op);
 }
 
-void CudaDevice::sample_sky_backward(const SampleSkyBackward& op, int64_t rays,
-                                     float* texture_gradient) {
-  sum_into(*this, "find the sky's gradient", rays, op, texture_gradient,
-           int64_t{3} * op.rays.size * op.rays.size);
+void CudaDevice::add_sky_backward(const AddSkyBackward& op, int64_t rays, float* texture_gradient) {
+  for_each(*this, "find the gradient of what shows the sky", rays, op);
+  sum_into(*this, "find the sky's gradient", rays, op, texture_gradient, op.sky.floats());
+}
+
+void CudaDevice::add_smoothing(const AddSmoothing& op, int64_t floats) {
+  for_each(*this, "smooth the sky", floats, op);
 }
 
 void CudaDevice::bend(const Bend& op, int64_t rows) { for_each(*this, "bend actors", rows, op); }
@@ -94,14 +118,13 @@ void CudaDevice::boxed_ids(const BoxedIds& op, int64_t rays) {
 }
 
 void CudaDevice::slice_grid(const Grid& grid, float* mapped) {
-  for_each(*this, "slice a grid", grid.pixels(), SliceGrid<Quad>{{grid}, mapped});
+  for_each(*this, "slice a grid", grid.pixels(), SliceGrid{grid, mapped});
 }
 
 void CudaDevice::slice_grid_backward(const Grid& grid, const float* cotangents,
                                      float* cell_gradients, float* colour_gradients) {
   sum_into(*this, "find a grid's gradient", grid.pixels(),
-           SliceGridBackward<Quad>{{grid}, cotangents, colour_gradients}, cell_gradients,
-           grid.floats());
+           SliceGridBackward{grid, cotangents, colour_gradients}, cell_gradients, grid.floats());
 }
 
 void CudaDevice::ssim(Ssim op) {
