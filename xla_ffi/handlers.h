@@ -165,7 +165,7 @@ struct Operations {
   static void bend_backward(Device& device, Buffers& b) {
     int32_t count;
     const BentRows rows = read_bent_rows(b, &count);
-    const float* cotangents = b.in("cotangents", {count, 3});
+    const float* cotangents = b.in_place("cotangents", {count, 3});
     float* gradients = b.out("lattices", {rows.body_count, kLatticeX, kLatticeY, kLatticeZ, 3});
     device.bend_backward({rows, cotangents}, count, gradients);
   }

@@ -84,8 +84,11 @@ def bend(
 
 def _bend_backward(inputs: tuple[Array, ...], cotangents: Array) -> tuple[Array | None, ...]:
     lattices, *rows = inputs
-    (d_lattices,) = backend.call("bend_backward", [lattices.shape], rows, cotangents)
-    return d_lattices, cotangents, None, None
+    # The cotangents pass through unchanged. That orders this call before the updates in place of
+    # them and of the means, which XLA would otherwise copy.
+    shapes = [cotangents.shape, lattices.shape]
+    d_means, d_lattices = backend.call("bend_backward", shapes, rows, cotangents, aliases={3: 0})
+    return d_lattices, d_means, None, None
 
 
 bend.defvjp(lambda *inputs: (bend(*inputs), inputs), _bend_backward)

@@ -25,7 +25,9 @@ class CameraFrame(struct.PyTreeNode):
 
     @property
     def pixels(self) -> UInt8[np.ndarray, "height width 3"]:
-        return (255 * np.asarray(self.colours) + 0.5).astype(np.uint8)
+        levels = 255 * np.asarray(self.colours)
+        levels += 0.5
+        return levels.astype(np.uint8)
 
 
 class LidarFrame(struct.PyTreeNode):
@@ -56,7 +58,8 @@ class LidarFrame(struct.PyTreeNode):
     @property
     def points(self) -> Float[AnyArray, "beams columns 3"]:
         """As a driver gives them: in the sensor's frame at each point's own time."""
-        return self.rays.origins + self.rays.directions * self.ranges[..., None]
+        along = jax.jit(_along) if isinstance(self.ranges, jax.Array) else _along
+        return along(self.rays.origins, self.rays.directions, self.ranges)
 
     @property
     def world_points(self) -> Float[AnyArray, "beams columns 3"]:
@@ -64,6 +67,10 @@ class LidarFrame(struct.PyTreeNode):
         if self.ranges.ndim > 2:
             motion = jax.tree.map(lambda rows: rows[..., None, None, :], motion)
         return motion.to_world(self.points, self.times)
+
+
+def _along(origins: AnyArray, directions: AnyArray, ranges: AnyArray) -> AnyArray:
+    return origins + directions * ranges[..., None]
 
 
 def as_sweep(frame: LidarFrame) -> Sweep:
