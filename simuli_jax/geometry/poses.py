@@ -119,7 +119,7 @@ class Motion(struct.PyTreeNode):
     ) -> Float[AnyArray, "*batch 3"]:
         """Points given in this frame as it is `delays` seconds later. The renderer's own model."""
         delays, pose = delays[..., None], self.world_from_local
-        arms = rotations.turn(pose.rotate(points), self.angular_velocity * delays)
+        arms = rotations.spun(pose.rotate(points), self.angular_velocity, delays)
         return pose.position + self.velocity * delays + arms
 
     def to_local(
@@ -127,4 +127,4 @@ class Motion(struct.PyTreeNode):
     ) -> Float[AnyArray, "*batch 3"]:
         delays, pose = delays[..., None], self.world_from_local
         arms = points - pose.position - self.velocity * delays
-        return pose.inverse().rotate(rotations.turn(arms, -self.angular_velocity * delays))
+        return pose.inverse().rotate(rotations.spun(arms, self.angular_velocity, -delays))

@@ -85,6 +85,21 @@ def turn(
     return vectors + (once + xp.cross(rotation, once) / 2) / shrink
 
 
+def spun(
+    vectors: Float[AnyArray, "*batch 3"],
+    spin: Float[AnyArray, "*#batch 3"],
+    seconds: Float[AnyArray, "*batch 1"],
+) -> Float[AnyArray, "*batch 3"]:
+    """`turn` by spin times seconds. With one spin for a whole cloud, NumPy is much faster."""
+    if spin.ndim > 1 or namespace(vectors, spin, seconds) is not np:
+        return turn(vectors, spin * seconds)
+    across, share = (
+        np.cross(spin, np.eye(3, dtype=spin.dtype)),
+        seconds / (1 + seconds**2 * (spin @ spin / 4)),
+    )
+    return vectors + (vectors @ across + vectors @ (across @ across / 2) * seconds) * share
+
+
 def from_z_to(normals: Float[AnyArray, "*batch 3"]) -> Float[AnyArray, "*batch 4"]:
     """The least turn from z to each normal. A normal of zero gives no turn."""
     xp = namespace(normals)

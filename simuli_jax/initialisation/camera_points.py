@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.initialisation import lidar_points, stereo
@@ -148,7 +147,13 @@ def _fill_gaps(
     y, x = np.mgrid[stride // 2 : camera.shape[0] : stride, stride // 2 : camera.shape[1] : stride]
     y, x = y[camera.lit[y, x]], x[camera.lit[y, x]]
     if len(returns.x):
-        gaps, nearest = KDTree(np.c_[returns.x, returns.y], balanced_tree=False).query(np.c_[x, y])
+        numbers = np.full(camera.shape, -1)
+        numbers[returns.y, returns.x] = np.arange(len(returns.x))
+        hit = ndimage.distance_transform_edt(
+            numbers < 0, return_distances=False, return_indices=True
+        )
+        hit_y, hit_x = hit[:, y, x]
+        gaps, nearest = np.hypot(hit_x - x, hit_y - y), numbers[hit_y, hit_x]
         x, y, nearest, gaps = (array[gaps > stride] for array in (x, y, nearest, gaps))
     own = pose.rotate(camera.rays.directions[y, x])
     if len(returns.x):

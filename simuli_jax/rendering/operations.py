@@ -39,13 +39,15 @@ def add_sky(
 
 @backend.custom_vjp
 def _add_sky(foreground: Array, sky: tuple[Array, ...], open_sky: Array) -> Array:
-    return backend.call("add_sky", [foreground.shape], sky, foreground)[0]
+    return backend.call("add_sky", [foreground.shape], sky, foreground, aliases={5: 0})[0]
 
 
 def _sky_forward(*primals: Any) -> tuple[Array, Any]:
     foreground, sky, open_sky = custom_vjp_primal_tree_values(primals)
     rays_vary = any(primal.perturbed for primal in primals[1][1:4])
-    return _add_sky(foreground, sky, open_sky), (sky, open_sky, () if rays_vary else None)
+    # Not in place, as compositing's backward pass needs the foreground.
+    (colours,) = backend.call("add_sky", [foreground.shape], sky, foreground)
+    return colours, (sky, open_sky, () if rays_vary else None)
 
 
 def _sky_backward(saved: Any, cotangents: Array) -> tuple[Any, ...]:

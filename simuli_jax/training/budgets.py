@@ -98,7 +98,8 @@ def _spans(drive: Drive, seconds: float) -> list[tuple[float, float]]:
 
 def _budgeted(drive: Drive, stretches: Sequence[Stretch], config: Config) -> tuple[Stretch, ...]:
     """Images of one place are much alike, so steps grow only with the root of their number,
-    and of the length of street that they show.
+    and of the length of street that they show. On less than the typical length, all see the same
+    things, and steps fall in proportion.
 
     Each device of a step takes a frame of its own, so more devices need fewer steps.
     """
@@ -113,7 +114,8 @@ def _budgeted(drive: Drive, stretches: Sequence[Stretch], config: Config) -> tup
     # More cameras see more of the street, but overlap, and need no more LiDAR Gaussians.
     sizes = street * max(1, len(drive.cameras)) ** 0.25
     devices = jax.device_count() // hosts_side_by_side(len(stretches))
-    needs = config.typical_steps * np.sqrt(images / _TYPICAL_IMAGES * street) / devices
+    variety = np.sqrt(images / _TYPICAL_IMAGES) * np.minimum(street, np.sqrt(street))
+    needs = config.typical_steps * variety / devices
     steps = _shares(config.steps, needs, 1, 10)
     rows = _shares(config.max_gaussians, config.typical_gaussians * sizes, MIN_GAUSSIANS, 1000)
     return tuple(

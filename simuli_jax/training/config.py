@@ -128,6 +128,11 @@ class Config:
     close_range_weight: float = _setting(
         0.3, "A further loss on range errors of a few centimetres. Not in the paper."
     )
+    camera_scale_weight: float = _setting(
+        0.0,
+        "A further penalty on the size of camera Gaussians, so that fewer lie on a ray and images "
+        "render sooner. Not in the paper.",
+    )
     surface_weight: float = _setting(
         3.0, "The pressure of camera Gaussians onto surfaces that a LiDAR met. Not in the paper."
     )

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from simuli_jax.initialisation import cache
 from simuli_jax.initialisation.first_scene import initial_scene
@@ -19,7 +19,7 @@ from simuli_jax.scene.scene import Scene
 from simuli_jax.training import anchoring, completing, floaters, morton_search, optimiser
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
-from simuli_jax.training.relocation import relocate
+from simuli_jax.training.relocation import draws_for, relocate
 from simuli_jax.training.state import Anchors, RowState, TrainState
 from simuli_jax.training.step import dense_optimiser
 
@@ -30,6 +30,8 @@ _PATIENCE_EPOCHS = 3
 _CLEARING_EVERY = 4  # relocations
 # Rows this little above the cut-off are dropped too, as only their very middles would show.
 _FAINTEST = 1.25
+# The coarsest cut-offs of a LiDAR. Without the hits that are fainter still, ranges come out long.
+_LIDAR_ALPHA, _LIDAR_TRANSMITTANCE = 0.025, 0.1
 
 
 def initial_state(
@@ -110,7 +112,8 @@ def densify(
         if completes and has_anchors and not wait:
             stale = floaters.in_free_space(state.scene.camera_gaussians, state.anchors, data, turn)
         reserved = completing.RESERVED if completes else (0.0, 0.0)
-        state, moved = _relocate(state, stale, config.seed, _PATIENCE_EPOCHS * epoch, reserved)
+        normals = draws_for(config.seed, step)
+        state, moved = _relocate(state, stale, normals, _PATIENCE_EPOCHS * epoch, reserved)
         stale = np.asarray(moved)
     if is_last := step == period * math.ceil(RELOCATION_END * config.steps / period):
         state = _pruned(state, config.cut_off) if config.cut_off else state
@@ -132,24 +135,24 @@ _nearest = jax.jit(anchoring.nearest, donate_argnums=2)
 
 
 def _cut_offs(alpha: float) -> tuple[CutOffs, CutOffs]:
-    """A range is a median, which faint hits hardly move, so the LiDARs' are coarser."""
-    camera, lidar = alpha * np.array([[1, 0.5], [2, 2]], np.float32)
-    return CutOffs(*camera), CutOffs(*lidar)
+    """A range is a median, which is settled long before its ray ends."""
+    lidar = min(alpha, _LIDAR_ALPHA), min(4 * alpha, _LIDAR_TRANSMITTANCE)
+    return CutOffs(*np.float32([alpha, alpha / 2])), CutOffs(*np.float32(lidar))
 
 
 @functools.partial(jax.jit, static_argnums=1, donate_argnums=0)
 def _pruned(state: TrainState, alpha: float) -> TrainState:
     """Sooner in a run, Gaussians would only grow to make up for a cut-off."""
 
-    def kept(rows: Gaussians, cut_offs: CutOffs) -> Gaussians:
-        shows = jax.nn.sigmoid(rows.opacity_logits) > _FAINTEST * cut_offs.alpha
+    def kept(rows: Gaussians) -> Gaussians:
+        shows = jax.nn.sigmoid(rows.opacity_logits) > _FAINTEST * alpha
         return rows.replace(bodies=jnp.where(shows, rows.bodies, DEAD))
 
-    scene, (camera, lidar) = state.scene, _cut_offs(alpha)
+    scene = state.scene
     scene = scene.replace(
-        camera_gaussians=kept(scene.camera_gaussians, camera),
-        lidar_gaussians=kept(scene.lidar_gaussians, lidar),
-        camera_cut_offs=camera,
+        camera_gaussians=kept(scene.camera_gaussians),
+        lidar_gaussians=kept(scene.lidar_gaussians),
+        camera_cut_offs=_cut_offs(alpha)[0],
     )
     return state.replace(scene=scene)
 
@@ -166,22 +169,21 @@ def _with_sets(state: TrainState, camera: Any, lidar: Any) -> TrainState:
     return state.replace(scene=scene, camera_rows=camera[1], lidar_rows=lidar[1])
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4), donate_argnums=0)
+@functools.partial(jax.jit, static_argnums=(3, 4), donate_argnums=0)
 def _relocate(
     state: TrainState,
     floats: Bool[Array, " camera_rows"],
-    seed: int,
+    normals: Float[Array, "draws 3"],
     patience: int,
     reserved: tuple[float, float],
 ) -> tuple[TrainState, Array]:
     scene, shared = state.scene, (state.scene.bodies, state.step)
-    keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), state.step))
 
     rows, never = scene.camera_gaussians, 2**31 - 1
-    camera = relocate(rows, state.camera_rows, *shared, patience, keys[0], ~floats, reserved[0])
+    camera = relocate(rows, state.camera_rows, *shared, patience, normals, ~floats, reserved[0])
     # LiDAR rows between the recorded beams are never seen, and another path needs them.
     rows = scene.lidar_gaussians
-    lidar = relocate(rows, state.lidar_rows, *shared, never, keys[1], True, reserved[1])
+    lidar = relocate(rows, state.lidar_rows, *shared, never, normals, True, reserved[1])
     lost_anchor = state.anchors.held & lidar[2][state.anchors.nearest]
     return _with_sets(state, camera, lidar), camera[2] | lost_anchor
 

@@ -93,7 +93,8 @@ def penalised(
         if anchors
         else (config.entropy_weight, 0, 0)
     )
-    weights = jnp.array([config.scale_weight, config.opacity_weight, *own], jnp.float32)
+    scale_weight = config.scale_weight + (config.camera_scale_weight if anchors else 0)
+    weights = jnp.array([scale_weight, config.opacity_weight, *own], jnp.float32)
     targets, normals = (anchors.targets, anchors.normals) if anchors else (gaussians.means,) * 2
     weights /= gaussians.live.sum() + 1
     return add_penalties(gradients, gaussians, targets, normals, seen, weights)

@@ -30,6 +30,12 @@ ROW_RATES = {
     "camera": RowRates(3e-4, 5e-3, 2e-2, 5e-2, 1.5e-2, 2e-3),
     "lidar": RowRates(1.5e-4, 6e-3, 2e-2, 5e-2, 5e-3, 5e-4),
 }
+# A run of a few thousand steps ends far from converged, and does better with so many times those.
+SHORT_RUN_GAINS = {
+    "camera": RowRates(4.0, 3.0, 2.2, 4.0, 1.5, 2.2),
+    "lidar": RowRates(1.0, 1.0, 1.0, 1.0, 2.0, 2.0),
+}
+_SHORT_STEPS, _LONG_STEPS = 4000, 30_000  # between these, the gains fade
 # The share of each rate that is left at the last step.
 MEANS_DECAY, ROW_DECAY, DENSE_DECAY = 0.02, 0.2, 0.03
 # The rates are set for a run of this many steps; longer runs take smaller ones.
@@ -55,6 +61,14 @@ def _pace(config: Config, devices: int) -> float:
     return min(1.0, (_TUNED_STEPS / (config.steps * devices)) ** 0.5)
 
 
+def row_rates(kind: str, config: Config, devices: int = 1) -> RowRates:
+    """At the first step."""
+    lengths = np.log([config.steps * devices, _SHORT_STEPS, _LONG_STEPS])
+    shortness = float(np.interp(lengths[0], lengths[1:], [1, 0]))
+    pairs = zip(*map(dataclasses.astuple, (ROW_RATES[kind], SHORT_RUN_GAINS[kind])), strict=True)
+    return RowRates(*(_pace(config, devices) * rate * gain**shortness for rate, gain in pairs))
+
+
 def update_rows(
     gaussians: Gaussians,
     rows: RowState,
@@ -63,18 +77,17 @@ def update_rows(
     rates: RowRates,
     step: Int[Array, ""],
     config: Config,
-    devices: int = 1,
 ) -> tuple[Gaussians, RowState]:
     """`views` says how many frames saw each row. With none, it keeps its values and its moments."""
-    progress, pace = step / config.steps, _pace(config, devices)
-    scale = pace * ROW_DECAY**progress
+    progress = step / config.steps
+    scale = ROW_DECAY**progress
     degrees = np.repeat(np.sqrt(np.arange(gaussians.harmonics.shape[1])).astype(int), 3)
     # One more degree joins every thirtieth of the run.
     by_degree = jnp.where(
         degrees == 0, rates.features, rates.harmonics * (30 * progress >= degrees)
     )
     column_rates = {
-        "means": jnp.full(3, rates.means * pace * MEANS_DECAY**progress),
+        "means": jnp.full(3, rates.means * MEANS_DECAY**progress),
         "rotations": jnp.full(4, rates.rotations * scale),
         "log_scales": jnp.full(3, rates.log_scales * scale),
         "opacity_logits": jnp.full(1, rates.opacity_logits * scale),
@@ -82,9 +95,9 @@ def update_rows(
     }
     records = [gaussians, rows.first_moments, rows.second_moments]
     for name, columns in column_rates.items():
-        row_rates = jnp.maximum(rows.ranges, _MIN_RANGE) if name == "means" else views > 0
+        by_row = jnp.maximum(rows.ranges, _MIN_RANGE) if name == "means" else views > 0
         tables = [getattr(r, name) for r in (gradients, *records)]
-        tables += [views, row_rates.astype(jnp.float32), columns.astype(jnp.float32)]
+        tables += [views, by_row.astype(jnp.float32), columns.astype(jnp.float32)]
         updated = adam_rows(*tables)
         records = [
             record.replace(**{name: table}) for record, table in zip(records, updated, strict=True)

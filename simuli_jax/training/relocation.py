@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from simuli_jax.geometry import rotations
 from simuli_jax.geometry.arrays import normalised
@@ -23,6 +23,7 @@ BOX_MARGIN, SHADOW_MARGIN, SHADOW_HEIGHT = (1.0, 0.5, 0.5), 1.5, 0.2
 SPLIT = 0.7
 # The random walk of nearly transparent Gaussians, in deviations between two relocations.
 NOISE = 0.5
+_DRAWS = 4096
 
 
 def shared_among(
@@ -37,9 +38,14 @@ def shared_among(
     return each, opacities / integral
 
 
-def _scatter(gaussians: Gaussians, key: PRNGKeyArray) -> Float[Array, "rows 3"]:
+def draws_for(seed: int, step: int) -> Float[np.ndarray, "draws 3"]:
+    """Normal ones, which rows take in turn. JAX's generator would take seconds to compile."""
+    return np.random.default_rng([seed, step]).standard_normal((_DRAWS, 3), np.float32)
+
+
+def _scatter(gaussians: Gaussians, normals: Float[Array, "draws 3"]) -> Float[Array, "rows 3"]:
     """A draw from each Gaussian, less its mean."""
-    steps = jnp.exp(gaussians.log_scales) * jax.random.normal(key, gaussians.means.shape, "float32")
+    steps = jnp.exp(gaussians.log_scales) * jnp.resize(normals, gaussians.means.shape)
     return rotations.rotate(normalised(gaussians.rotations), steps)
 
 
@@ -49,7 +55,7 @@ def relocate(
     bodies: Bodies,
     step: Int[Array, ""],
     patience: int,
-    key: PRNGKeyArray,
+    normals: Float[Array, "draws 3"],
     is_sound: Bool[Array, " rows"] | bool = True,
     reserved: float = 0.0,
 ) -> tuple[Gaussians, RowState, Bool[Array, " rows"]]:
@@ -59,7 +65,6 @@ def relocate(
     only the `reserved` share is left. Also says which rows moved.
     """
     g, capacity = gaussians, gaussians.capacity
-    draw_key, spread_key, noise_key = jax.random.split(key, 3)
     opacities = jax.nn.sigmoid(g.opacity_logits)
     half = bodies.sizes[g.bodies] / 2
     margins = jnp.where(
@@ -74,7 +79,7 @@ def relocate(
     goal = jnp.minimum(room, jnp.ceil((1 + GROWTH) * g.live.sum()).astype(jnp.int32))
     count = jnp.minimum(slots, goal - kept.sum())
     cumulative = jnp.cumsum(jnp.where(kept, rows.errors, 0))
-    draws = (jnp.arange(slots) + jax.random.uniform(draw_key)) / jnp.maximum(count, 1)
+    draws = (jnp.arange(slots) + jax.scipy.special.ndtr(normals[-1, 0])) / jnp.maximum(count, 1)
     sources = jnp.minimum(jnp.searchsorted(cumulative, draws * cumulative[-1]), capacity - 1)
     used = (jnp.arange(slots) < count) & kept[sources] & (rows.errors[sources] > 0)
     # Draws are in order, so this drops those past a source's limit.
@@ -86,7 +91,7 @@ def relocate(
 
     copies = jax.tree.map(lambda array: array[sources], g)
     area = sharers**-SPLIT
-    shifts = jnp.sqrt(1 - area)[:, None] * _scatter(copies, spread_key)
+    shifts = jnp.sqrt(1 - area)[:, None] * _scatter(copies, normals)
     each, factor = shared_among(opacities[sources], sharers * area)
     each = jnp.maximum(each, 1.01 * MIN_OPACITY)
     copies = copies.replace(
@@ -96,24 +101,25 @@ def relocate(
     stayed, left = (copies.replace(means=copies.means + side * shifts) for side in (-1, 1))
     faint = jax.nn.sigmoid(100 * (MIN_OPACITY - opacities))
     g = g.replace(
-        means=g.means + NOISE * faint[:, None] * _scatter(g, noise_key),
+        means=g.means + NOISE * faint[:, None] * _scatter(g, normals),
         bodies=jnp.where(kept, g.bodies, DEAD),
     )
 
-    def put(array: Array, at_sources: Array | int, at_targets: Array | int) -> Array:
-        return (
-            array.at[originals]
-            .set(at_sources, mode="drop")
-            .at[targets]
-            .set(at_targets, mode="drop")
-        )
+    changed = jnp.concatenate([originals, targets])
+
+    def put(array: Array, values: Array | int) -> Array:
+        return array.at[changed].set(values, mode="drop")
 
     rows = RowState(
-        first_moments=jax.tree.map(lambda array: put(array, 0, 0), rows.first_moments),
-        second_moments=jax.tree.map(lambda array: put(array, 0, 0), rows.second_moments),
+        first_moments=jax.tree.map(lambda array: put(array, 0), rows.first_moments),
+        second_moments=jax.tree.map(lambda array: put(array, 0), rows.second_moments),
         ranges=rows.ranges.at[targets].set(rows.ranges[sources], mode="drop"),
         errors=jnp.zeros_like(rows.errors),
-        last_seen=put(rows.last_seen, step, step),
+        last_seen=put(rows.last_seen, step),
     )
     moved = (gaussians.live & ~kept).at[targets].set(True, mode="drop")
-    return jax.tree.map(put, g, stayed, left), rows, moved
+    return (
+        jax.tree.map(lambda old, *new: put(old, jnp.concatenate(new)), g, stayed, left),
+        rows,
+        moved,
+    )

@@ -157,15 +157,9 @@ def _with_rows_updated(
         )
         anchors = state.anchors if kind == "camera" else None
         d_gaussians = losses.penalised(d_gaussians, gaussians, anchors, seen, config)
+        rates = optimiser.row_rates(kind, config, devices)
         gaussians, rows = optimiser.update_rows(
-            gaussians,
-            rows,
-            d_gaussians,
-            views,
-            optimiser.ROW_RATES[kind],
-            state.step,
-            config,
-            devices,
+            gaussians, rows, d_gaussians, views, rates, state.step, config
         )
         scene = scene.replace(**{f"{kind}_gaussians": gaussians})
         state = state.replace(**{f"{kind}_rows": rows})

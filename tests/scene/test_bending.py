@@ -54,4 +54,4 @@ def test_a_cyclists_bending_is_learned_and_stored_and_cars_have_none(tmp_path, s
     assert 0.001 < np.abs(scene.bending.offsets).max() < 0.5
     assert open_run(street_run).scene().bending is None
     assert scene.camera_cut_offs.alpha == pytest.approx(0.02)
-    assert jax.tree.leaves(scene.lidar_cut_offs) == pytest.approx([0.04, 0.04])
+    assert jax.tree.leaves(scene.lidar_cut_offs) == pytest.approx([0.02, 0.08])

@@ -9,7 +9,8 @@ import pytest
 
 from experiments import ablations
 from simuli_jax.rendering import frames
-from simuli_jax.training import densification, optimiser, step
+from simuli_jax.training import densification, optimiser, replicas, step
+from simuli_jax.training.relocation import draws_for
 from simuli_jax.training.batches import TrainingData
 from tests.helpers import TINY, tiny_log
 
@@ -22,7 +23,7 @@ def program():
     data = TrainingData(tiny_log(), CONFIG)
     traced = jax.make_jaxpr(
         lambda state, batch: densification._relocate.__wrapped__(
-            step.train_step(state, batch, CONFIG)[0], np.False_, 0, 10, (0.0, 0.0)
+            step.train_step(state, batch, CONFIG)[0], np.False_, draws_for(0, 0), 10, (0.0, 0.0)
         )
     )(densification.initial_state(data, CONFIG), data.batch(0))
     return str(traced), [np.asarray(constant).tobytes() for constant in traced.consts]
@@ -40,6 +41,7 @@ def test_each_patch_traces_and_changes_the_program(plain, patch, monkeypatch):
     for module, names in {
         frames: ["composite"],
         optimiser: ["DENSE_RATES", "ROW_RATES"],
+        replicas.Replicas: ["_step_in_parts"],
         step: ["render_image", "render_sweep"],
         densification: ["initial_scene", "relocate"],
     }.items():

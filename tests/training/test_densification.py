@@ -31,7 +31,7 @@ def test_relocation_moves_faint_rows_to_the_error_and_grows_within_the_cap():
     rows.errors[50] = 1
     bodies = Bodies.following([], [], (0, 1))
     after, _, moved = jax.jit(relocation.relocate)(
-        gaussians, rows, bodies, 0, 10, jax.random.key(0)
+        gaussians, rows, bodies, 0, 10, relocation.draws_for(0, 0)
     )
     assert after.live.sum() == 105
     assert moved.sum() == 8

@@ -87,13 +87,16 @@ __attribute__((flatten)) void composite_tile_backward(const Frame& frame, int32_
   const uint64_t* notes = list.notes;
   for (int32_t first = packets.first; first < packets.end; first += kBatchPackets) {
     const Batch batch(frame, first, packets.end);
-    BatchSums::prefetch(batch, backward.cotangents), BatchSums::prefetch(batch, backward.results);
     Ray<Floats> rays[kBatchVectors], ray_gradients[kBatchVectors];
     BackwardRays vectors[kBatchVectors];
     BatchRays staged_rays;
     BatchSums cotangents, results;
     staged_rays.read(batch, frame, kBundle, rays);
     cotangents.read(batch, backward.cotangents), results.read(batch, backward.results);
+    prefetch_next(frame, tile, [&](int64_t ray) {
+      BatchRays::prefetch(frame, ray);
+      BatchSums::prefetch(backward.cotangents, ray), BatchSums::prefetch(backward.results, ray);
+    });
     bool with_ranges = kRayGradients;
     for (int32_t v = 0; v < batch.vectors(); ++v) {
       const Sums<Floats> cotangent = cotangents.of(v);

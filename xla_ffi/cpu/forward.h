@@ -58,7 +58,10 @@ __attribute__((flatten)) void composite_tile(const Frame& frame, int32_t tile,
     Floats transmittances[kBatchVectors];
     BatchRays staged_rays;
     staged_rays.read(batch, frame, kBundle, rays);
-    if (results) BatchSums::prefetch(batch, *results);
+    prefetch_next(frame, tile, [&](int64_t ray) {
+      BatchRays::prefetch(frame, ray);
+      if (results) BatchSums::prefetch(*results, ray);
+    });
     for (int32_t v = 0; v < batch.vectors(); ++v) {
       clear(sums[v]), transmittances[v] = batch.transmittance(v);
     }

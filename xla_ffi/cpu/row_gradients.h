@@ -14,6 +14,13 @@ inline void clear_rows(const Frame& frame, const GaussianArrays<float>& out, int
   clear(out.opacity_logits, 1), clear(out.tags, 1), clear(out.harmonics, 3 * frame.coefficients);
 }
 
+// Writes each lane's triple to its row, in a table whose rows are `width` floats apart.
+SIMULI_FN void put_triples(float* table, int64_t width, const int32_t* rows, int count, const Vec3<Floats>& v) {
+  float triples[3 * kWidth];
+  store_triples(triples, v);
+  for (int lane = 0; lane < count; ++lane) std::memcpy(table + width * rows[lane], triples + 3 * lane, 3 * sizeof(float));
+}
+
 // `count` rows, up to a vector of them, each with the sum of its pairs' gradients.
 inline void finish_rows(const Frame& frame, const GaussianArrays<float>& out, const int32_t* rows,
                         const PairGradient* sums, int count, Chunk& chunk) {
@@ -21,25 +28,35 @@ inline void finish_rows(const Frame& frame, const GaussianArrays<float>& out, co
   const Ints lanes = Lanes<Floats>::iota();
   const Mask real = is_index<Floats>(lanes, count);
   SplatGradient<Floats> wide;
-  const Ints at = select(real, lanes, Ints(0)) * kSplatGradientSize;
-  for (int i = 0; i < kSplatGradientSize; ++i) fields(wide)[i] = gather(fields(*sums) + i, at);
+  // Lanes past `count` hold zeros or earlier rows' sums, and what they give is not used.
+  for (int i = 0; i < 16; i += kWidth) {
+    for (int lane = 0; lane < kWidth; ++lane) fields(wide)[i + lane] = Lanes<Floats>::load(fields(sums[lane]) + i);
+    transpose(fields(wide) + i);
+  }
+  wide.tag = gather(&sums->tag, lanes * kSplatGradientSize);
 
   const RowGradient<Floats> gradient =
       place_backward(frame, index, wide, [&](int k, const Vec3<Floats>& harmonic) {
-        for (int lane = 0; lane < count; ++lane) {
-          store3(out.harmonics, int64_t{rows[lane]} * frame.coefficients + k,
-                 lane_of(harmonic, lane));
-        }
+        put_triples(out.harmonics + 3 * k, 3 * frame.coefficients, rows, count, harmonic);
       });
-  for (int lane = 0; lane < count; ++lane) store_row(out, rows[lane], lane_of(gradient, lane));
+  put_triples(out.means, 3, rows, count, gradient.mean);
+  put_triples(out.log_scales, 3, rows, count, gradient.log_scales);
+  put_triples(out.rotations + 1, 4, rows, count, gradient.rotation.v);
+  for (int lane = 0; lane < count; ++lane) {
+    out.rotations[int64_t{4} * rows[lane]] = gradient.rotation.w.raw[lane];
+    out.opacity_logits[rows[lane]] = gradient.opacity_logit.raw[lane];
+    out.tags[rows[lane]] = gradient.tag.raw[lane];
+  }
 
   const Ints bodies = gather(frame.body_of, index);
   for (uint32_t left = first_lanes(count); left;) {
     const int32_t body = bodies.raw[__builtin_ctz(left)];
     const Mask same = real & equal(bodies, body);
-    for (int i = 0; i < kBodySize; ++i) {
-      fields(chunk.body_gradients[body])[i] += sum(select(same, fields(gradient.body)[i], 0.f));
-    }
+    Body<Floats> own;
+    float* total = fields(chunk.body_gradients[body]);
+    for (int i = 0; i < kBodySize; ++i) fields(own)[i] = select(same, fields(gradient.body)[i], 0.f);
+    for (int i = 16; i < kBodySize; ++i) total[i] += sum(fields(own)[i]);
+    for (int i = 0; i < 16; i += kWidth) store(total + i, Lanes<Floats>::load(total + i) + sum_each(fields(own) + i));
     left &= ~bits(same);
   }
 }
@@ -53,7 +70,7 @@ __attribute__((flatten)) inline void finish_chunk(const Frame& frame,
   constexpr size_t kLookAhead = 16;
   const auto& gradients = chunk.gradients;
   int32_t rows[kWidth], waiting = 0;
-  PairGradient sums[kWidth];
+  PairGradient sums[kWidth] = {};
   for (size_t entry = 0, pair = 0; entry < chunk.rows.size(); ++entry) {
     PairGradient total = {};
     bool seen = false;

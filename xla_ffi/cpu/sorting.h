@@ -5,6 +5,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cstddef>
 
 #include "cpu/shuffle.h"
 #include "cpu/workspace.h"
@@ -77,26 +78,31 @@ inline void sort_tile(const Workspace& workspace, int32_t tile, Desk& desk) {
   Pair* const sorted = workspace.sorted_tiles[tile].pairs;
   const size_t count = workspace.sorted_tiles[tile].count, vectors = (count + kWidth - 1) / kWidth;
   if (count == 0) return;
-  Pair *const unsorted = desk.unsorted.reserve(count), *next = unsorted;
-  uint32_t low = UINT32_MAX, high = 0;
+  // Whole vectors are read, so the last pair is repeated.
+  Pair *const unsorted = desk.unsorted.reserve(count + kWidth), *next = unsorted;
   for (const Desk& source : workspace.desks) {
     next = std::copy(source.tiles[tile].begin(), source.tiles[tile].end(), next);
   }
-  for (size_t i = 0; i < count; ++i) {
-    low = std::min(low, unsorted[i].depth), high = std::max(high, unsorted[i].depth);
+  std::fill_n(next, kWidth, next[-1]);
+  uint32_t* const keys = desk.keys.reserve(vectors * kWidth);
+  Floats* const wide = reinterpret_cast<Floats*>(keys);
+  uint32_t low = UINT32_MAX, high = 0;
+  static_assert(sizeof(Pair) == 3 * sizeof(float) && offsetof(Pair, depth) == 0);
+  for (size_t i = 0; i < vectors; ++i) {
+    wide[i] = load_triples(reinterpret_cast<const float*>(unsorted + i * kWidth)).x;
   }
+  for (size_t i = 0; i < vectors * kWidth; ++i) low = std::min(low, keys[i]), high = std::max(high, keys[i]);
 
   // Keys run from the float 2^-63 to 2^65. Buffers allow under 2^30 rows, so a place always fits.
   constexpr uint32_t kFirstKey = 1u << 29, kPadding = 0x7f000000;
   const auto bits_of = [](uint32_t x) { return 32 - __builtin_clz(x | 1); };
   const int place_bits = bits_of(count - 1);
   const int shift = std::clamp(bits_of(high - low) + place_bits - 30, 0, 31);
-  uint32_t* const keys = desk.keys.reserve(vectors * kWidth);
-  std::fill_n(keys + (vectors - 1) * kWidth, kWidth, kPadding);
-  for (uint32_t i = 0; i < count; ++i) {
-    keys[i] = ((unsorted[i].depth - low) >> shift << place_bits) + i + kFirstKey;
+  for (size_t i = 0; i < vectors * kWidth; ++i) {
+    const uint32_t key = ((keys[i] - low) >> shift << place_bits) + uint32_t(i) + kFirstKey;
+    keys[i] = uint32_t(i) < uint32_t(count) ? key : kPadding;
   }
-  sort_vectors(reinterpret_cast<Floats*>(keys), vectors);
+  sort_vectors(wide, vectors);
   const uint32_t places = (1u << place_bits) - 1;
   for (size_t i = 0; i < count; ++i) sorted[i] = unsorted[(keys[i] - kFirstKey) & places];
 

@@ -50,14 +50,6 @@ class Batch {
     });
   }
 
-  // Asks for an array's part early, as the processor cannot foresee where the runs are.
-  template <int kFloats>
-  SIMULI_FN void prefetch(const float* array) const {
-    for_each_four([&](int32_t i, int kind) {
-      if (kind & (kRun | 1)) __builtin_prefetch(array + int64_t{kFloats} * slots_[i]);
-    });
-  }
-
   // One for a ray, and zero for padding.
   SIMULI_FN Floats transmittance(int32_t vector) const {
     const Ints slots = Lanes<Floats>::load(slots_ + vector * kWidth);
@@ -82,6 +74,21 @@ class Batch {
   uint8_t kinds_[kBatchRays / 4];
 };
 
+SIMULI_FN void prefetch_far(const float* p) { __builtin_prefetch(p, 0, 2); }  // not to the first cache
+
+// Calls ask(ray) for every fourth of the first batch of the tile to the right, which mostly comes
+// next. The processor cannot foresee where its runs are.
+template <class Ask>
+SIMULI_FN void prefetch_next(const Frame& frame, int32_t tile, Ask ask) {
+  const Tiling& tiling = frame.tiling;
+  if (tile + tiling.rows >= tiling.tiles()) return;
+  const auto [first, end] = packets_of(tiling, tile + tiling.rows);
+  const int32_t* slots = tiling.slots + int64_t{first} * kPacketRays;
+  for (int32_t i = 0; i < std::min(end - first, kBatchPackets) * kPacketRays; i += 4) {
+    ask(std::min<uint32_t>(slots[i], frame.ray_count - 1));
+  }
+}
+
 SIMULI_FN Ints lanes_of(int32_t vector) { return Lanes<Floats>::iota() + vector * kWidth; }
 
 struct BatchRays {
@@ -94,6 +101,10 @@ struct BatchRays {
     for (int32_t v = 0; v < batch.vectors(); ++v) {
       rays[v] = load_ray<Floats>(own, frame.settings->spin, lanes_of(v), bundle);
     }
+  }
+
+  static SIMULI_FN void prefetch(const Frame& frame, int64_t ray) {
+    prefetch_far(frame.rays.directions + 3 * ray), prefetch_far(frame.rays.times + ray);
   }
 
   SIMULI_FN void write(const Batch& batch, const Ray<Floats>* rays, const RayArrays<float>& to) {
@@ -110,10 +121,10 @@ struct BatchSums {
   float opacities[kBatchRays], median_ranges[kBatchRays];
 
   template <class T>
-  static SIMULI_FN void prefetch(const Batch& batch, const ResultArrays<T>& arrays) {
-    batch.prefetch<3>(arrays.features), batch.prefetch<1>(arrays.tags);
-    batch.prefetch<1>(arrays.ranges), batch.prefetch<1>(arrays.opacities);
-    batch.prefetch<1>(arrays.median_ranges);
+  static SIMULI_FN void prefetch(const ResultArrays<T>& arrays, int64_t ray) {
+    prefetch_far(arrays.features + 3 * ray), prefetch_far(arrays.tags + ray);
+    prefetch_far(arrays.ranges + ray), prefetch_far(arrays.opacities + ray);
+    prefetch_far(arrays.median_ranges + ray);
   }
 
   SIMULI_FN void read(const Batch& batch, const ResultArrays<const float>& from) {
