@@ -41,7 +41,8 @@ def serve(run: str) -> None:
 
 def main() -> None:
     if len(sys.argv) == 2:
-        return serve(sys.argv[1])
+        serve(sys.argv[1])
+        return
     if len(sys.argv) != 5:
         sys.exit(__doc__)
 

@@ -6,7 +6,7 @@ import warnings
 import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,6 @@ from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.logs.log import Drive, Track
-from simuli_jax.rendering.frames import FrameRequest, render_image, render_sweep
 from simuli_jax.runs.actors import Actor
 from simuli_jax.runs.run import Run, open_run
 from simuli_jax.scene.bodies import Bodies
@@ -31,9 +30,10 @@ from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidar_noise import LidarNoise
 from simuli_jax.sensors.lidars import Lidar
-from simuli_jax.sensors.rays import Rays, Scan
+from simuli_jax.sensors.rays import Scan
 from simuli_jax.sensors.rigs import Rig
 from simuli_jax.simulation.readings import Boxes, CameraFrame, LidarFrame, Snapshot
+from simuli_jax.simulation.sensing import Job, sensed
 
 FAR_METRES = 5.0
 _LEARNED = ("means", "rotations", "log_scales", "opacity_logits", "harmonics")
@@ -48,6 +48,14 @@ class _Fitting(struct.PyTreeNode):
 
     scan: Scan
     recorded: Int[AnyArray, ""] | None = None  # its place among the log's, for what was learned
+
+
+class _Shot(NamedTuple):
+    """`motion` is the sensor's own. A recorded sweep brings its own rays and their scan."""
+
+    motion: Motion
+    lidar: Lidar | None = None
+    scan: Scan | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -159,13 +167,14 @@ class Simulator:
         motion = Motion.at_rest(vehicle) if isinstance(vehicle, Pose) else vehicle
         if np.ndim(time) or any(np.ndim(leaf) > 1 for leaf in jax.tree.leaves(motion)):
             return self._render_batch(motion, time, sensors)
-        frames = {}
+        shots = {}
         for name in self.rig.sensors if sensors is None else sensors:
             if name not in self.rig.sensors:
                 raise SimuliError(
                     f"there is no sensor {name!r}, only {', '.join(self.rig.sensors)}"
                 )
-            frames[name] = self._sense(name, motion.carrying(self.rig.mounts[name]), time)
+            shots[name] = _Shot(motion.carrying(self.rig.mounts[name]))
+        frames = self._sense_together(shots, time)
         self._warn_if_far(motion.world_from_local.position)
         return Snapshot(
             {name: frame for name, frame in frames.items() if isinstance(frame, CameraFrame)},
@@ -198,22 +207,41 @@ class Simulator:
         lidar: Lidar | None = None,
         scan: Scan | None = None,
     ) -> CameraFrame | LidarFrame:
-        """`motion` is the sensor's own. A recorded sweep brings its own rays and their scan."""
-        sensor, fitting = lidar or self.rig.sensors[name], self._fittings[name]
-        request = FrameRequest(
-            scan or fitting.scan, _single(motion), _single(time), fitting.recorded
+        return self._sense_together({name: _Shot(motion, lidar, scan)}, time)[name]
+
+    def _sense_together(
+        self, shots: dict[str, _Shot], time: float
+    ) -> dict[str, CameraFrame | LidarFrame]:
+        moment, jobs = _single(time), [self._job(*named) for named in shots.items()]
+        frames: dict[str, CameraFrame | LidarFrame] = {}
+        for (name, shot), arrays in zip(
+            shots.items(), sensed(self.scene, jobs, moment), strict=True
+        ):
+            sensor = shot.lidar or self.rig.sensors[name]
+            if isinstance(sensor, Camera):
+                frames[name] = CameraFrame(*arrays, sensor.rays, shot.motion)
+                continue
+            ranges, intensities, ids = arrays
+            if sensor.noise:
+                number = zlib.crc32(name.encode(errors="replace")) >> 1
+                ranges = _noisy(sensor.noise, ranges, moment, number)
+                intensities, ids = intensities * (ranges > 0), ids * (ranges > 0)
+            rings = tuple(sensor.rings)
+            frames[name] = LidarFrame(ranges, intensities, ids, sensor.rays, shot.motion, rings)
+        return frames
+
+    def _job(self, name: str, shot: _Shot) -> Job:
+        fitting, is_lidar = self._fittings[name], isinstance(self.rig.sensors[name], Lidar)
+        has_response = is_lidar and fitting.recorded is not None
+        return Job(
+            shot.scan or fitting.scan,
+            _single(shot.motion),
+            _single(self.rig.mounts[name]),
+            recorded=fitting.recorded,
+            is_lidar=is_lidar,
+            response=list(self.drive.lidars).index(name) if has_response else None,
+            is_aimed=shot.scan is None,
         )
-        mount = _single(self.rig.mounts[name])
-        if isinstance(sensor, Camera):
-            colours, ranges, ids = _camera(self.scene, request, mount)
-            return CameraFrame(colours, ranges, ids, sensor.rays, motion)
-        recorded = None if fitting.recorded is None else list(self.drive.lidars).index(name)
-        ranges, intensities, ids = _lidar(self.scene, request, mount, recorded, scan is None)
-        if sensor.noise:
-            number = zlib.crc32(name.encode(errors="replace")) >> 1
-            ranges = _noisy(sensor.noise, ranges, request.time, number)
-            intensities, ids = intensities * (ranges > 0), ids * (ranges > 0)
-        return LidarFrame(ranges, intensities, ids, sensor.rays, motion, tuple(sensor.rings))
 
     def _calibrated(self, name: str, motion: Motion, time: float) -> tuple[Motion, float]:
         """Where and when a sensor really sees from, by what was learned of it."""
@@ -253,54 +281,6 @@ def _single(tree: Any) -> Any:
     return jax.tree.map(
         lambda a: (jnp if isinstance(a, jax.Array) else np).asarray(a, np.float32), tree
     )
-
-
-def _actor_ids(picked: Array, ranges: Array) -> Int[Array, "rows columns"]:
-    return jnp.where(ranges > 0, picked, 0).astype(jnp.int32)
-
-
-def _vehicle(request: FrameRequest, mount: Pose) -> Float[Array, "3"]:
-    return (request.motion.world_from_local @ mount.inverse()).position
-
-
-@jax.jit
-def _camera(scene: AnyScene, request: FrameRequest, mount: Pose) -> tuple[Array, Array, Array]:
-    if isinstance(scene, Scene):
-        return _image(scene, request)
-    axis = request.motion.world_from_local.rotate(jnp.array([0.0, 0.0, 1.0]))
-    blend = scene.blend_at(_vehicle(request, mount), request.time, axis)
-    nearer = jnp.round(blend)
-    colours, ranges, ids = _image(scene.stretch(nearer.astype(jnp.int32)), request)
-
-    def faded() -> Array:
-        other = scene.stretch((nearer + jnp.sign(blend - nearer)).astype(jnp.int32))
-        return colours + jnp.abs(blend - nearer) * (_image(other, request)[0] - colours)
-
-    return jax.lax.cond(blend == nearer, lambda: colours, faded), ranges, ids
-
-
-def _image(scene: Scene, request: FrameRequest) -> tuple[Array, Array, Array]:
-    image = render_image(scene, request, pick_bodies=True)
-    return jnp.clip(image.colours, 0, 1), image.ranges, _actor_ids(image.tags, image.ranges)
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _lidar(
-    whole: AnyScene,
-    request: FrameRequest,
-    mount: Pose,
-    recorded: int | None,
-    is_aimed: bool,
-) -> tuple[Array, Array, Array]:
-    """Ranges cannot be faded, so a sweep comes from one stretch."""
-    scene, rays = scene_at(whole, _vehicle(request, mount), request.time), request.scan.rays
-    response = None if recorded is None else scene.responses[recorded]
-    sweep = render_sweep(scene, request, response, is_aimed, pick_bodies=True)
-    returned = sweep.returned
-    if len(returned) == 1:
-        returned &= Rays(rays.origins[None], rays.directions[None], rays.times[None]).distinct
-    ranges, intensities = returned * sweep.ranges, returned * jnp.clip(sweep.intensities, 0, 1)
-    return ranges, intensities, _actor_ids(sweep.tags, ranges)
 
 
 _noisy = jax.jit(LidarNoise.measured, static_argnums=(0, 3))

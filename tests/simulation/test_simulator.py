@@ -140,12 +140,12 @@ def test_a_bad_scenario_names_the_file_and_the_cause(sim, tmp_path, text, messag
 
 def test_nothing_compiles_again_between_poses_or_after_an_edit(sim):
     sim.render(sim.path.at(0.0), 0)
-    sizes = [f._cache_size() for f in (module._camera, module._lidar, module._boxes)]
+    sizes = [f._cache_size() for f in (module.sensed, module._boxes)]
     edited = sj.edits.move(sj.edits.remove(sim, "red_car"), "red_car", [1, 0, 0])
     edited.render(
         sj.Motion.since(sim.path.at(0.3), sj.Pose.upright([3, 1, 0], 0.1), 0.1), np.float64(0.4)
     )
-    assert sizes == [f._cache_size() for f in (module._camera, module._lidar, module._boxes)]
+    assert sizes == [f._cache_size() for f in (module.sensed, module._boxes)]
 
 
 def test_it_warns_far_from_the_recording(sim, recwarn):

@@ -10,8 +10,8 @@ import pytest
 from experiments import ablations
 from simuli_jax.rendering import frames
 from simuli_jax.training import densification, optimiser, replicas, step
-from simuli_jax.training.relocation import draws_for
 from simuli_jax.training.batches import TrainingData
+from simuli_jax.training.relocation import draws_for
 from tests.helpers import TINY, tiny_log
 
 PATCHES = {v.patch for v in ablations.VARIANTS.values()} - {ablations.Variant().patch}

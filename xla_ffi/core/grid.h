@@ -14,6 +14,7 @@ struct Grid {
   int32_t rows, columns, levels, height, width;
 
   constexpr int64_t pixels() const { return int64_t{height} * width; }
+  constexpr float columns_per_pixel() const { return (columns - 1.f) / width; }
   constexpr int32_t row_floats() const { return kCellFloats * columns * levels; }
   constexpr int64_t floats() const { return int64_t{rows} * row_floats(); }
 
@@ -31,14 +32,21 @@ SIMULI_FN Vec3<F> luma_weights() {
   return {0.299f, 0.587f, 0.114f};
 }
 
-// Calls visit(node, weight) for each of `count` nodes next to which some lane's x lies.
-template <class F, class Visit>
-SIMULI_FN void for_each_tent(F x, int32_t count, Visit visit) {
-  const int32_t last = cell_of(-least(-x), count - 1) + 1;
-  for (int32_t node = cell_of(least(x), count - 1); node <= last; ++node) {
-    visit(node, greater(1.f - magnitude(x - as_float(node)), F(0.f)));
+// The nodes next to which anything from `low` to `high` lies.
+struct Nodes {
+  int32_t first, last;
+
+  SIMULI_FN Nodes(float low, float high, int32_t count)
+      : first(cell_of(low, count - 1)), last(cell_of(high, count - 1) + 1) {}
+
+  // Calls visit(node, weight).
+  template <class F, class Visit>
+  SIMULI_FN void for_each_tent(F x, Visit visit) const {
+    for (int32_t node = first; node <= last; ++node) {
+      visit(node, greater(1.f - magnitude(x - as_float(node)), F(0.f)));
+    }
   }
-}
+};
 
 // Pixels of one line, one a lane, as they lie in a row of cells. Neighbours lie between the same
 // few cells, so lanes share each cell's load. The result is linear in the cells: a back end may
@@ -46,16 +54,16 @@ SIMULI_FN void for_each_tent(F x, int32_t count, Visit visit) {
 template <class F>
 struct GridPixels {
   const Grid& grid;
-  int64_t first;  // of their floats in an image
+  int64_t start;  // of their floats in an image
   Vec3<F> rgb;
   F x, z, levels_per_luma;
 
   SIMULI_FN GridPixels(const Grid& grid, int32_t line, int32_t from)
       : grid(grid),
-        first(3 * (int64_t{line} * grid.width + from)),
-        rgb(gather3<F>(grid.colours + first, Lanes<F>::iota())) {
+        start(3 * (int64_t{line} * grid.width + from)),
+        rgb(gather3<F>(grid.colours + start, Lanes<F>::iota())) {
     const F luma = dot(luma_weights<F>(), rgb), top = grid.levels - 1.f;
-    x = (as_float(Lanes<F>::iota() + from) + 0.5f) * ((grid.columns - 1.f) / grid.width);
+    x = (as_float(Lanes<F>::iota() + from) + 0.5f) * grid.columns_per_pixel();
     z = clamp(luma, 0.f, 1.f) * top;
     levels_per_luma = select((luma > 0.f) & (luma < 1.f), top, F(0.f));
   }
@@ -63,8 +71,11 @@ struct GridPixels {
   // Calls visit(first float of a cell, its level, weight across, weight up).
   template <class Visit>
   SIMULI_FN void for_each_cell(Visit visit) const {
-    for_each_tent(z, grid.levels, [&](int32_t level, F up) {
-      for_each_tent(x, grid.columns, [&](int32_t column, F across) {
+    const Nodes columns(first(x), first(x) + (Lanes<F>::kCount - 1) * grid.columns_per_pixel(),
+                        grid.columns);
+    const Nodes levels(least(z), -least(-z), grid.levels);
+    levels.for_each_tent(z, [&](int32_t level, F up) {
+      columns.for_each_tent(x, [&](int32_t column, F across) {
         visit(kCellFloats * (column * grid.levels + level), level, across, up);
       });
     });

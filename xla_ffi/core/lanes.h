@@ -47,6 +47,7 @@ SIMULI_FN bool all(bool m) { return m; }
 SIMULI_FN bool all_equal(int32_t) { return true; }
 SIMULI_FN float least(float x) { return x; }  // of the lanes
 SIMULI_FN int32_t first(int32_t i) { return i; }
+SIMULI_FN float first(float x) { return x; }
 // Like the x86 instructions, these give `b` when `a` is NaN, so clamping makes any value safe.
 SIMULI_FN float lesser(float a, float b) { return a < b ? a : b; }
 SIMULI_FN float greater(float a, float b) { return a > b ? a : b; }

@@ -84,6 +84,18 @@ SIMULI_FN void prefetch_past(const Pair* last) {
   __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(last) + 64), 1);
 }
 
+// For a vector of the listed rows, what the cull has not read.
+SIMULI_FN void prefetch_rows(const Frame& frame, const std::vector<int32_t>& rows, size_t start) {
+  const auto& arrays = frame.gaussians;
+  for (size_t i = start; i < std::min(rows.size(), start + kWidth); ++i) {
+    const int64_t row = rows[i];
+    __builtin_prefetch(arrays.harmonics + row * 3 * frame.coefficients);
+    __builtin_prefetch(arrays.rotations + row * 4);
+    if (i % 4 != 0) continue;
+    __builtin_prefetch(arrays.opacity_logits + row), __builtin_prefetch(arrays.tags + row);
+  }
+}
+
 __attribute__((flatten)) inline void bin_chunk(const Frame& frame, int32_t index,
                                                Workspace& workspace, Desk& desk) {
   const Tiling& tiling = frame.tiling;
@@ -96,6 +108,11 @@ __attribute__((flatten)) inline void bin_chunk(const Frame& frame, int32_t index
   uint32_t pairs = 0;
   for (int32_t start = 0; start < count; start += kWidth) {
     const Ints rows = load_padded(chunk.rows.data(), start, count);
+    prefetch_rows(frame, chunk.rows, start + 2 * kWidth);
+    for (int i = 0; i < kWidth; ++i) {
+      const Entry<float>* later = workspace.entry(begin + std::min(start + kWidth + i, count - 1));
+      __builtin_prefetch(later, 1), __builtin_prefetch(&later->footprint, 1);
+    }
     const Placed<Floats> placed = place<Floats>(frame, rows);
     const Projection<Floats> projection = project(frame, placed);
     const TileRange<Floats> range = tiles_under(tiling, projection.footprint);

@@ -29,7 +29,7 @@ __attribute__((flatten)) inline void slice_lines(const Grid grid, int32_t begin,
   for (int32_t line = begin; line < end; ++line) {
     blend_rows(grid, line, row);
     for_each_in_line(grid, line, [&](const auto& pixels) {
-      store_triples(mapped + pixels.first, pixels.mapped(row.data()));
+      store_triples(mapped + pixels.start, pixels.mapped(row.data()));
     });
   }
 }
@@ -55,8 +55,8 @@ __attribute__((flatten)) inline void slice_lines_backward(const Grid grid, int32
     tallies.assign(row.size() + kWidth, 0.f);
     for_each_in_line(grid, line, [&](const auto& pixels) {
       using F = decltype(pixels.x);
-      const Vec3<F> d = gather3<F>(cotangents + pixels.first, Lanes<F>::iota());
-      store_triples(colour_gradients + pixels.first, pixels.mapped_backward(row.data(), d, add));
+      const Vec3<F> d = gather3<F>(cotangents + pixels.start, Lanes<F>::iota());
+      store_triples(colour_gradients + pixels.start, pixels.mapped_backward(row.data(), d, add));
     });
     row.resize(tallies.size());
     for (int32_t i = 0; i < grid.row_floats(); i += kWidth) store(&row[i], sum_each(&tallies[i]));

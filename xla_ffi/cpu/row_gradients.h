@@ -15,10 +15,12 @@ inline void clear_rows(const Frame& frame, const GaussianArrays<float>& out, int
 }
 
 // Writes each lane's triple to its row, in a table whose rows are `width` floats apart.
-SIMULI_FN void put_triples(float* table, int64_t width, const int32_t* rows, int count, const Vec3<Floats>& v) {
+SIMULI_FN void put_triples(float* table, int64_t width, const int32_t* rows, int count,
+                           const Vec3<Floats>& v) {
   float triples[3 * kWidth];
   store_triples(triples, v);
-  for (int lane = 0; lane < count; ++lane) std::memcpy(table + width * rows[lane], triples + 3 * lane, 3 * sizeof(float));
+  for (int lane = 0; lane < count; ++lane)
+    std::memcpy(table + width * rows[lane], triples + 3 * lane, 3 * sizeof(float));
 }
 
 // `count` rows, up to a vector of them, each with the sum of its pairs' gradients.
@@ -30,7 +32,8 @@ inline void finish_rows(const Frame& frame, const GaussianArrays<float>& out, co
   SplatGradient<Floats> wide;
   // Lanes past `count` hold zeros or earlier rows' sums, and what they give is not used.
   for (int i = 0; i < 16; i += kWidth) {
-    for (int lane = 0; lane < kWidth; ++lane) fields(wide)[i + lane] = Lanes<Floats>::load(fields(sums[lane]) + i);
+    for (int lane = 0; lane < kWidth; ++lane)
+      fields(wide)[i + lane] = Lanes<Floats>::load(fields(sums[lane]) + i);
     transpose(fields(wide) + i);
   }
   wide.tag = gather(&sums->tag, lanes * kSplatGradientSize);
@@ -54,9 +57,11 @@ inline void finish_rows(const Frame& frame, const GaussianArrays<float>& out, co
     const Mask same = real & equal(bodies, body);
     Body<Floats> own;
     float* total = fields(chunk.body_gradients[body]);
-    for (int i = 0; i < kBodySize; ++i) fields(own)[i] = select(same, fields(gradient.body)[i], 0.f);
+    for (int i = 0; i < kBodySize; ++i)
+      fields(own)[i] = select(same, fields(gradient.body)[i], 0.f);
     for (int i = 16; i < kBodySize; ++i) total[i] += sum(fields(own)[i]);
-    for (int i = 0; i < 16; i += kWidth) store(total + i, Lanes<Floats>::load(total + i) + sum_each(fields(own) + i));
+    for (int i = 0; i < 16; i += kWidth)
+      store(total + i, Lanes<Floats>::load(total + i) + sum_each(fields(own) + i));
     left &= ~bits(same);
   }
 }
@@ -72,6 +77,7 @@ __attribute__((flatten)) inline void finish_chunk(const Frame& frame,
   int32_t rows[kWidth], waiting = 0;
   PairGradient sums[kWidth] = {};
   for (size_t entry = 0, pair = 0; entry < chunk.rows.size(); ++entry) {
+    if (entry % kWidth == 0) prefetch_rows(frame, chunk.rows, entry + kWidth);
     PairGradient total = {};
     bool seen = false;
     for (; pair < chunk.pair_ends[entry]; ++pair) {

@@ -96,6 +96,7 @@ SIMULI_FN Floats as_float(Ints i) { return __builtin_convertvector(i.raw, RawFlo
 SIMULI_FN Floats float_with_bits(Ints i) { return RawFloats(i.raw); }
 SIMULI_FN Floats magnitude(Floats x) { return RawFloats(RawInts(x.raw) & 0x7fffffff); }
 SIMULI_FN int32_t first(Ints i) { return i.raw[0]; }
+SIMULI_FN float first(Floats x) { return x.raw[0]; }
 
 // Per instruction set: `bits` has a bit for each lane, and `rough_*` need one Newton step.
 #if defined(__AVX512F__)

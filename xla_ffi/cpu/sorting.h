@@ -91,7 +91,8 @@ inline void sort_tile(const Workspace& workspace, int32_t tile, Desk& desk) {
   for (size_t i = 0; i < vectors; ++i) {
     wide[i] = load_triples(reinterpret_cast<const float*>(unsorted + i * kWidth)).x;
   }
-  for (size_t i = 0; i < vectors * kWidth; ++i) low = std::min(low, keys[i]), high = std::max(high, keys[i]);
+  for (size_t i = 0; i < vectors * kWidth; ++i)
+    low = std::min(low, keys[i]), high = std::max(high, keys[i]);
 
   // Keys run from the float 2^-63 to 2^65. Buffers allow under 2^30 rows, so a place always fits.
   constexpr uint32_t kFirstKey = 1u << 29, kPadding = 0x7f000000;

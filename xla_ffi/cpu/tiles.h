@@ -74,7 +74,9 @@ class Batch {
   uint8_t kinds_[kBatchRays / 4];
 };
 
-SIMULI_FN void prefetch_far(const float* p) { __builtin_prefetch(p, 0, 2); }  // not to the first cache
+SIMULI_FN void prefetch_far(const float* p) {
+  __builtin_prefetch(p, 0, 2);
+}  // not to the first cache
 
 // Calls ask(ray) for every fourth of the first batch of the tile to the right, which mostly comes
 // next. The processor cannot foresee where its runs are.
