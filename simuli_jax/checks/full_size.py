@@ -29,7 +29,7 @@ from simuli_jax.training.state import TrainState
 
 # Of an array's mean size, for its mean error. Two kernels differ on rays that sit on a cut-off.
 TOLERANCE = 2e-3
-_TILINGS = [(8, 256), (16, 256), (16, 128), (16, 64), (32, 64), (8, 32), (16, 32), (32, 32)]
+_TILINGS = [(8, 512), (16, 256), (16, 128), (16, 64), (32, 64), (8, 32), (16, 32), (32, 32)]
 _LAPS = 7
 _STEPS = 12  # past the first relocation
 

@@ -133,7 +133,7 @@ class Camera:
                 return Scan(rays, tile_perspective(rays, self.pixel_angles), blur, self.shape, lit)
         # A wide view is tiled on the sphere, with the poles above and below it.
         upright = rays.replace(directions=cycled(rays.directions))
-        tiles = LidarTiles(rows=min(200, -(-self.shape[0] // TILE_PIXELS)))
+        tiles = LidarTiles(rows=min(200, -(-self.shape[0] // TILE_PIXELS)), max_rays=TILE_PIXELS**2)
         return Scan(
             rays, tile_spherical(upright, 0.0, tiles), blur, self.shape, lit, is_cycled=True
         )

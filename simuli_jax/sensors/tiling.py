@@ -30,7 +30,7 @@ class LidarTiles:
     """The paper's N_φ and M, and its ray culling. They change speed and never the result."""
 
     rows: int = 8
-    max_rays: int = 256
+    max_rays: int = 512
     cull_rays: bool = True
 
     @classmethod

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
+from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.rendering.operations import adam_rows
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
@@ -30,12 +31,12 @@ ROW_RATES = {
     "camera": RowRates(3e-4, 5e-3, 2e-2, 5e-2, 1.5e-2, 2e-3),
     "lidar": RowRates(1.5e-4, 6e-3, 2e-2, 5e-2, 5e-3, 5e-4),
 }
-# A run of a few thousand steps ends far from converged, and does better with so many times those.
+# A run of a few thousand steps ends far from converged, and starts with so many times those.
 SHORT_RUN_GAINS = {
     "camera": RowRates(4.0, 3.0, 2.2, 4.0, 1.5, 2.2),
     "lidar": RowRates(1.0, 1.0, 1.0, 1.0, 2.0, 2.0),
 }
-_SHORT_STEPS, _LONG_STEPS = 4000, 30_000  # between these, the gains fade
+_SHORT_STEPS, _LONG_STEPS = 4000, 30_000  # between these, the gains shrink to none
 # The share of each rate that is left at the last step.
 MEANS_DECAY, ROW_DECAY, DENSE_DECAY = 0.02, 0.2, 0.03
 # The rates are set for a run of this many steps; longer runs take smaller ones.
@@ -61,12 +62,12 @@ def _pace(config: Config, devices: int) -> float:
     return min(1.0, (_TUNED_STEPS / (config.steps * devices)) ** 0.5)
 
 
-def row_rates(kind: str, config: Config, devices: int = 1) -> RowRates:
-    """At the first step."""
+def row_rates(kind: str, step: Int[AnyArray, ""], config: Config, devices: int = 1) -> RowRates:
+    """Before their decay. A gain is gone by the last step, or its noise would blur fine texture."""
     lengths = np.log([config.steps * devices, _SHORT_STEPS, _LONG_STEPS])
-    shortness = float(np.interp(lengths[0], lengths[1:], [1, 0]))
+    share = float(np.interp(lengths[0], lengths[1:], [1, 0])) * (1 - step / config.steps)
     pairs = zip(*map(dataclasses.astuple, (ROW_RATES[kind], SHORT_RUN_GAINS[kind])), strict=True)
-    return RowRates(*(_pace(config, devices) * rate * gain**shortness for rate, gain in pairs))
+    return RowRates(*(_pace(config, devices) * rate * gain**share for rate, gain in pairs))
 
 
 def update_rows(

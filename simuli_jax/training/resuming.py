@@ -11,11 +11,20 @@ from simuli_jax.training.config import Config
 
 _TOTALS = ("steps", "max_gaussians")  # zero leaves these as the run has them
 _GROWING = {*_TOTALS, "typical_steps", "typical_gaussians", "max_pixels"}
+# Releases' flag files differ in these, and the command that began a run must still resume it.
+_KEPT = ("sweep_every", "anchor_neighbours")
+
+
+def with_kept_settings(run: Run, config: Config) -> tuple[Config, list[str]]:
+    """Also gives a note for each setting that the run overrules."""
+    kept = {n: run.settings[n] for n in _KEPT if run.settings[n] != getattr(config, n)}
+    notes = [f"The run began with --{name}={value}, and keeps that" for name, value in kept.items()]
+    return dataclasses.replace(config, **kept), notes
 
 
 def check_settings(run: Run, config: Config) -> list[str]:
     """Gives those that differ, which only a finished run's budgets may."""
-    settings = dataclasses.asdict(config)
+    settings = dataclasses.asdict(with_kept_settings(run, config)[0])
     changed = [
         name
         for name, old in run.settings.items()

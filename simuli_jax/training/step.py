@@ -157,7 +157,7 @@ def _with_rows_updated(
         )
         anchors = state.anchors if kind == "camera" else None
         d_gaussians = losses.penalised(d_gaussians, gaussians, anchors, seen, config)
-        rates = optimiser.row_rates(kind, config, devices)
+        rates = optimiser.row_rates(kind, state.step, config, devices)
         gaussians, rows = optimiser.update_rows(
             gaussians, rows, d_gaussians, views, rates, state.step, config
         )

@@ -72,12 +72,15 @@ def train_on(
     with runs.locked(folder) if is_first_host else contextlib.nullcontext():
         only = None
         if old := runs.started(folder):
+            config, overruled = resuming.with_kept_settings(old, config)
             stretches, done = resuming.stretches_for(old, log, source, config), old.progress()
             if done == [stretch.steps for stretch in stretches]:
                 say(f"{folder} has already trained its {old.steps} steps")
                 return old
             verb = "Resuming" if stretches == old.stretches else "Training further"
             say(f"{verb} {folder} from step {old.step()}")
+            for note in overruled:
+                say(note)
         for note in log.notes:
             say(note)
 

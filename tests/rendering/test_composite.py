@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from simuli_jax.checks import renderer_cases
+from simuli_jax.rendering import reference
 from simuli_jax.rendering.composite import composite
 from simuli_jax.scene.gaussians import CutOffs
 from simuli_jax.sensors.lidars import Lidar
@@ -79,6 +80,20 @@ def test_equals_the_reference_with_other_settings(back_end, setting):
 def test_many_chunks_of_rows_and_many_stages_of_a_tile(back_end):
     recipe = {"count": 2500, "degree": 1, "sizes": (0.003, 0.02), "opacities": (0.01, 0.5)}
     assert scenes.worst_error("pinhole", **recipe) < 1
+
+
+@pytest.mark.parametrize("count", [2, 9, 100, 1100])
+def test_depths_that_nearly_or_wholly_tie_are_drawn_in_order(back_end, count):
+    """One far Gaussian stretches the span of depths, so that a sort's coarse keys tie."""
+    rng = np.random.default_rng(count)
+    depths = np.r_[4 + rng.integers(0, 40, count) * 2.0**-21, 1e4]
+    features = rng.random((count + 1, 3))
+    gaussians = scenes.gaussians_at(np.outer(depths, [0, 0, 1]), 9.0, min(0.5, 5 / count), features)
+    found, wanted = (
+        renderer(gaussians, scenes.view_from(), Lidar.of_rays(np.array([[0.0, 0, 1]])).scan())
+        for renderer in (render, reference.composite)
+    )
+    np.testing.assert_allclose(found.features, wanted.features, atol=2e-5)
 
 
 def test_many_tiles_under_one_gaussian(back_end):

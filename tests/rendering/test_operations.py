@@ -33,6 +33,13 @@ def test_garbage_neither_crashes_nor_hangs(back_end, name):
     assert operation_error(name, 0) < 1
 
 
+def test_only_rays_clearer_than_open_sky_teach_the_texture(back_end):
+    _, twin, (foreground, texture, *rays, clear) = OPERATIONS["sky"](np.random.default_rng(0))
+    found = jax.grad(lambda t: operations.add_sky(foreground, t, *rays, clear, 0.3).sum())(texture)
+    wanted = jax.grad(lambda t: twin(foreground, t, *rays, clear * (clear > 0.3)).sum())(texture)
+    np.testing.assert_allclose(found, wanted, atol=1e-3)
+
+
 def test_ssim_is_scikit_images():
     a, b = np.random.default_rng(0).random((2, 24, 31, 3), np.float32)
     b = (a + b) / 2

@@ -41,7 +41,7 @@ def test_sweeps_of_one_sensor_have_the_same_shapes():
 
 
 def test_each_back_end_has_its_tiles_and_the_user_the_last_word(monkeypatch):
-    assert LidarTiles.of_back_end() == LidarTiles(8, 256)
+    assert LidarTiles.of_back_end() == LidarTiles(8, 512)
     monkeypatch.setattr("jax.default_backend", lambda: "gpu")
     assert LidarTiles.of_back_end() == LidarTiles(16, 32)
     monkeypatch.setenv("SIMULI_LIDAR_TILES", "32x64")

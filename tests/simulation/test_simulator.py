@@ -138,6 +138,15 @@ def test_a_bad_scenario_names_the_file_and_the_cause(sim, tmp_path, text, messag
         sj.apply_scenario(sim, path)
 
 
+def test_sensors_together_give_what_each_does_alone(sim):
+    together = sim.render(motion := sim.path.motion(TIME), TIME)
+    for name, frame in (together.cameras | together.lidars).items():
+        alone = sim.render(motion, TIME, [name])
+        differs = ~np.isclose(frame.ranges, (alone.cameras | alone.lidars)[name].ranges, 1e-4)
+        assert differs.mean() < 1e-3  # those on a cut-off, as two programs may round otherwise
+    assert sim.render(motion, TIME, []).cameras == {}
+
+
 def test_nothing_compiles_again_between_poses_or_after_an_edit(sim):
     sim.render(sim.path.at(0.0), 0)
     sizes = [f._cache_size() for f in (module.sensed, module._boxes)]

@@ -15,9 +15,10 @@ from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidar_files import load_lidar
 from simuli_jax.sensors.rigs import Rig
 from simuli_jax.simulation.simulator import Simulator
-from simuli_jax.training import densification
+from simuli_jax.training import densification, optimiser
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.replicas import Replicas
+from simuli_jax.training.step import train_step
 from simuli_jax.training.trainer import train_on
 from tests import helpers
 from tests.helpers import TINY, tiny_log
@@ -139,6 +140,47 @@ def test_what_is_not_finite_stops_training_and_keeps_the_last_checkpoint(
     with pytest.raises(SimuliError, match=f"the {spoil} at step . is not finite.*step 3 is kept"):
         trained(tiny_log(), tmp_path, checkpoint_seconds=0)
     assert np.isfinite(checkpoints.read_scene(tmp_path / "checkpoints", 3).sky).all()
+
+
+def test_a_step_in_parts_equals_a_whole_one():
+    config = dataclasses.replace(TINY, sweep_every=2)
+    data, replicas = TrainingData(tiny_log(), config), Replicas(config, jax.devices()[:1])
+    whole = densification.initial_state(data, config)
+    whole = jax.device_get(densification.densify(whole, config, data, is_fresh=True))
+    parts = jax.tree.map(jax.numpy.array, whole)
+    for batch in map(data.batch, range(2)):
+        whole, wanted = jax.jit(train_step, static_argnums=2)(whole, batch, config)
+        parts, found = replicas.step(parts, batch)
+        assert found == pytest.approx(wanted, rel=1e-4)
+    # Adam's first moments are the gradients' running mean, which rounding hardly moves.
+    moments = ((s.optimiser[0].mu, s.lidar_rows.first_moments) for s in (parts, whole))
+    for a, b in zip(*map(jax.tree.leaves, moments), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-3 * np.abs(b).max())
+    assert np.abs(whole.optimiser[0].mu["gains"][0]).max() > 0
+
+
+def test_only_short_runs_get_higher_rates():
+    def rate(steps, devices=1, step=0):
+        return optimiser.row_rates(
+            "camera", step, dataclasses.replace(TINY, steps=steps), devices
+        ).means
+
+    assert rate(600) == rate(4000) == pytest.approx(1.2e-3)
+    assert rate(600, step=600) == pytest.approx(3e-4)
+    assert rate(30_000) == pytest.approx(3e-4 / 6**0.5)
+    assert rate(4000) > rate(10_000) == rate(2500, devices=4) > rate(30_000)
+
+
+def test_a_run_keeps_the_settings_in_which_releases_flag_files_differ(tmp_path):
+    said, other = [], dataclasses.replace(TINY, steps=80, sweep_every=4, anchor_neighbours=20)
+    train_on(tiny_log(), "synthetic", tmp_path, TINY)
+    run = train_on(tiny_log(), "synthetic", tmp_path, other, say=said.append)
+    assert (run.step(), run.settings["sweep_every"], run.settings["anchor_neighbours"]) == (
+        80,
+        1,
+        50,
+    )
+    assert "The run began with --sweep_every=1, and keeps that" in said
 
 
 def test_every_frame_is_drawn_once_an_epoch_and_each_turn_has_one_shape():
