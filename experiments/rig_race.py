@@ -22,11 +22,9 @@ def serve(run: str) -> None:
     import simuli_jax
 
     simulator = simuli_jax.load(run)
-    for _, times in zip(
-        sys.stdin,
-        np.linspace(*simulator.span, (TURNS + 1) * FRAMES).reshape(-1, FRAMES),
-        strict=False,
-    ):
+    first, last = simulator.span
+    turns = np.linspace(first, last, (TURNS + 1) * FRAMES).reshape(-1, FRAMES)
+    for _, times in zip(sys.stdin, turns, strict=False):
         seconds = []
         for moment in times:
             motion, start = simulator.path.motion(moment), time.perf_counter()

@@ -219,7 +219,8 @@ class Simulator:
         ):
             sensor = shot.lidar or self.rig.sensors[name]
             if isinstance(sensor, Camera):
-                frames[name] = CameraFrame(*arrays, sensor.rays, shot.motion)
+                colours, ranges, ids = arrays
+                frames[name] = CameraFrame(colours, ranges, ids, sensor.rays, shot.motion)
                 continue
             ranges, intensities, ids = arrays
             if sensor.noise:

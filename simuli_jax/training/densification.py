@@ -137,7 +137,7 @@ _nearest = jax.jit(anchoring.nearest, donate_argnums=2)
 def _cut_offs(alpha: float) -> tuple[CutOffs, CutOffs]:
     """A range is a median, which is settled long before its ray ends."""
     lidar = min(alpha, _LIDAR_ALPHA), min(4 * alpha, _LIDAR_TRANSMITTANCE)
-    return CutOffs(*np.float32([alpha, alpha / 2])), CutOffs(*np.float32(lidar))
+    return CutOffs(*np.array([alpha, alpha / 2], "f4")), CutOffs(*np.array(lidar, "f4"))
 
 
 @functools.partial(jax.jit, static_argnums=1, donate_argnums=0)
