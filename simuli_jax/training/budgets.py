@@ -10,7 +10,7 @@ from jaxtyping import Float
 from simuli_jax.io.prefetch import cores
 from simuli_jax.logs.log import Drive, Log
 from simuli_jax.runs.stretches import Stretch, actors_between
-from simuli_jax.training.config import MIN_GAUSSIANS, Config
+from simuli_jax.training.config import MAX_CUT_OFF, MIN_GAUSSIANS, Config
 
 # Faster than this, in m/s, a stretch is shorter in time so that it is no longer in metres.
 _USUAL_SPEED = 10.0
@@ -20,6 +20,7 @@ _OVERLAP = 0.16
 _TYPICAL_IMAGES, _TYPICAL_METRES = 80, 100.0
 _SEEN_METRES = 100.0  # of street, which a vehicle sees without moving at all
 _FURTHER = 0.5  # of its steps, for a run that is given more Gaussians or pixels and no more steps
+_COARSER_A_CAMERA = 0.15
 # Rough core-seconds with AVX2: a step's for each pixel and Gaussian; the start's for each frame.
 _PIXEL_SECONDS, _ROW_SECONDS, _FRAME_SECONDS = 0.9e-6, 2.1e-7, 1.0
 
@@ -47,6 +48,19 @@ def further(
         return dataclasses.replace(old, steps=steps, gaussians=gaussians, earlier_steps=old.steps)
 
     return tuple(map(grown, done, _budgeted(drive, done, config)))
+
+
+def for_rig(config: Config, cameras: int) -> Config:
+    """With the settings that trade a little sharpness for speed at their strength for this rig.
+
+    One camera renders in real time without them. Each further one makes speed worth more.
+    """
+    further = max(cameras - 1, 0)
+    return dataclasses.replace(
+        config,
+        cut_off=min(config.cut_off * (1 + _COARSER_A_CAMERA * further), MAX_CUT_OFF),
+        camera_scale_weight=config.camera_scale_weight * further,
+    )
 
 
 def hosts_side_by_side(stretches: int) -> int:

@@ -22,6 +22,7 @@ READING = (
     "register_sweeps",
 )
 MIN_GAUSSIANS = 1024
+MAX_CUT_OFF = 0.05
 
 
 def _setting(default: Any, text: str, low: float = 0, high: float = math.inf) -> Any:
@@ -68,9 +69,9 @@ class Config:
     cut_off: float = _setting(
         0.0,
         "Near the end of training, stop drawing what is fainter than this alpha. The scene then "
-        "renders sooner. Not in the paper.",
+        "renders sooner. Each camera after the first raises it by 15%. Not in the paper.",
         0,
-        0.05,
+        MAX_CUT_OFF,
     )
 
     hold_out_every: int = _setting(
@@ -130,8 +131,8 @@ class Config:
     )
     camera_scale_weight: float = _setting(
         0.0,
-        "A further penalty on the size of camera Gaussians, so that fewer lie on a ray and images "
-        "render sooner. Not in the paper.",
+        "For each camera after the first, a further penalty on the size of camera Gaussians. Fewer "
+        "then lie on a ray, and images render sooner. Not in the paper.",
     )
     surface_weight: float = _setting(
         3.0, "The pressure of camera Gaussians onto surfaces that a LiDAR met. Not in the paper."

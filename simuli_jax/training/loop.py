@@ -16,7 +16,7 @@ from simuli_jax.errors import Interrupted
 from simuli_jax.runs import checkpoints
 from simuli_jax.runs.run import Run
 from simuli_jax.runs.stretches import Stretch
-from simuli_jax.training import densification
+from simuli_jax.training import budgets, densification
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
 from simuli_jax.training.losses import Terms
@@ -43,6 +43,7 @@ def finish(
     """Trains the stretch at `index`. `alone` says that no other host takes part."""
     stretch, folder = run.stretches[index], run.checkpoints_of(index)
     config, saved = stretch_config(config, stretch), checkpoints.latest_step(folder)
+    config = budgets.for_rig(config, len(data.drive.cameras))
     curves: Curves
     if saved is None:
         state, curves = densification.initial_state(data, config, cache), []

@@ -15,7 +15,7 @@ from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidar_files import load_lidar
 from simuli_jax.sensors.rigs import Rig
 from simuli_jax.simulation.simulator import Simulator
-from simuli_jax.training import densification, optimiser
+from simuli_jax.training import budgets, densification, optimiser
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.replicas import Replicas
 from simuli_jax.training.step import train_step
@@ -169,6 +169,15 @@ def test_only_short_runs_get_higher_rates():
     assert rate(600, step=600) == pytest.approx(3e-4)
     assert rate(30_000) == pytest.approx(3e-4 / 6**0.5)
     assert rate(4000) > rate(10_000) == rate(2500, devices=4) > rate(30_000)
+
+
+@pytest.mark.parametrize(
+    ("cameras", "wanted"), [(0, (0.02, 0)), (1, (0.02, 0)), (6, (0.035, 0.02)), (21, (0.05, 0.08))]
+)
+def test_more_cameras_trade_more_for_speed(cameras, wanted):
+    given = dataclasses.replace(TINY, cut_off=0.02, camera_scale_weight=0.004)
+    found = budgets.for_rig(given, cameras)
+    assert (found.cut_off, found.camera_scale_weight) == pytest.approx(wanted)
 
 
 def test_a_run_keeps_the_settings_in_which_releases_flag_files_differ(tmp_path):
