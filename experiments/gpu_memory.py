@@ -19,6 +19,7 @@ from simuli_jax.rendering import backend
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.training import anchoring, completing, densification, morton_search, optimiser
 from simuli_jax.training.config import Config
+from simuli_jax.training.relocation import draws_for
 from simuli_jax.training.replicas import Replicas
 from simuli_jax.training.step import dense_optimiser, train_step
 
@@ -129,7 +130,9 @@ def sized_on(count: int, config: Config, state: Any, batch: Any) -> dict[str, An
     floats = placed(jax.ShapeDtypeStruct((camera.capacity,), bool))
     search = (index, lidar, camera, part, config.anchor_neighbours, anchoring.REACH)
     between: list[Any] = [
-        densification._relocate.lower(state, floats, 0, 1000, completing.RESERVED),
+        densification._relocate.lower(
+            state, floats, placed(draws_for(0, 0)), 1000, completing.RESERVED
+        ),
         densification._reorder.lower(state, *orders),
         densification._nearest.lower(camera, lidar, state.anchors.neighbours),
         morton_search.spatial_order.lower(camera),

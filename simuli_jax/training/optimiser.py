@@ -36,7 +36,9 @@ SHORT_RUN_GAINS = {
     "camera": RowRates(4.0, 3.0, 2.2, 4.0, 1.5, 2.2),
     "lidar": RowRates(1.0, 1.0, 1.0, 1.0, 2.0, 2.0),
 }
-_SHORT_STEPS, _LONG_STEPS = 4000, 30_000  # between these, the gains shrink to none
+# By a run's steps, the share of those gains that it takes. In a few hundred steps, what they stir up
+# does not settle, and actors' masks come out ragged.
+_GAIN_SHARES = {600: 0, 2000: 1, 4000: 1, 30_000: 0}
 # The share of each rate that is left at the last step.
 MEANS_DECAY, ROW_DECAY, DENSE_DECAY = 0.02, 0.2, 0.03
 # The rates are set for a run of this many steps; longer runs take smaller ones.
@@ -64,8 +66,8 @@ def _pace(config: Config, devices: int) -> float:
 
 def row_rates(kind: str, step: Int[AnyArray, ""], config: Config, devices: int = 1) -> RowRates:
     """Before their decay. A gain is gone by the last step, or its noise would blur fine texture."""
-    lengths = np.log([config.steps * devices, _SHORT_STEPS, _LONG_STEPS])
-    share = float(np.interp(lengths[0], lengths[1:], [1, 0])) * (1 - step / config.steps)
+    length, lengths = np.log(config.steps * devices), np.log([*_GAIN_SHARES])
+    share = float(np.interp(length, lengths, [*_GAIN_SHARES.values()])) * (1 - step / config.steps)
     pairs = zip(*map(dataclasses.astuple, (ROW_RATES[kind], SHORT_RUN_GAINS[kind])), strict=True)
     return RowRates(*(_pace(config, devices) * rate * gain**share for rate, gain in pairs))
 

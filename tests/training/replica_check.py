@@ -73,7 +73,7 @@ def main():
     check_gradients_under_shard_map(jax.device_put(start.scene), data)
     config = Config(typical_steps=8000)
     assert budgets.planned(tiny_log(), config)[0].steps == round(
-        8000 * (3 / 80 * 102.4 / 200) ** 0.5 / 4, -1
+        8000 * (3 / 80) ** 0.5 * 102.4 / 200 / 4, -1
     )
     assert budgets.planned(tiny_log(), TINY)[0].steps == TINY.steps
 

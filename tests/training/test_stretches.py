@@ -31,10 +31,10 @@ def test_budgets_follow_the_drive_and_a_stretch_stays_bounded():
     (short,), (usual,), long, fast = plan(20), plan(150), plan(1500), plan(150, 30.0)
     assert short.steps < usual.steps / 2 and short.gaussians < 0.7 * usual.gaussians
     assert (len(long), len(fast)) == (10, 3)
-    # With its overlaps a stretch has 32% more images, and 16% more street.
+    # With its overlaps a stretch has 32% more images, and 16% more street than the usual 0.95.
+    most = (1.33 * 1.17 * 0.95) ** 0.5 / 0.95
     assert all(
-        1 <= s.steps / usual.steps < (1.33 * 1.17) ** 0.5 and s.gaussians < 1.17 * usual.gaussians
-        for s in long
+        1 <= s.steps / usual.steps < most and s.gaussians < 1.17 * usual.gaussians for s in long
     )
     assert all(b.first < a.last for a, b in itertools.pairwise(long))
     assert (long[0].first, long[-1].last) == pytest.approx((0, 149.9))

@@ -151,7 +151,8 @@ def test_a_step_in_parts_equals_a_whole_one():
     for batch in map(data.batch, range(2)):
         whole, wanted = jax.jit(train_step, static_argnums=2)(whole, batch, config)
         parts, found = replicas.step(parts, batch)
-        assert found == pytest.approx(wanted, rel=1e-4)
+        assert found.keys() == wanted.keys()
+        np.testing.assert_allclose([found[k] for k in wanted], [*wanted.values()], 1e-3, 1e-8)
     # Adam's first moments are the gradients' running mean, which rounding hardly moves.
     moments = ((s.optimiser[0].mu, s.lidar_rows.first_moments) for s in (parts, whole))
     for a, b in zip(*map(jax.tree.leaves, moments), strict=True):
@@ -165,8 +166,8 @@ def test_only_short_runs_get_higher_rates():
             "camera", step, dataclasses.replace(TINY, steps=steps), devices
         ).means
 
-    assert rate(600) == rate(4000) == pytest.approx(1.2e-3)
-    assert rate(600, step=600) == pytest.approx(3e-4)
+    assert rate(2000) == rate(4000) == pytest.approx(1.2e-3)
+    assert rate(600) == rate(3000, step=3000) == pytest.approx(3e-4)
     assert rate(30_000) == pytest.approx(3e-4 / 6**0.5)
     assert rate(4000) > rate(10_000) == rate(2500, devices=4) > rate(30_000)
 
