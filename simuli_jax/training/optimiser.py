@@ -36,8 +36,8 @@ SHORT_RUN_GAINS = {
     "camera": RowRates(4.0, 3.0, 2.2, 4.0, 1.5, 2.2),
     "lidar": RowRates(1.0, 1.0, 1.0, 1.0, 2.0, 2.0),
 }
-# By a run's steps, the share of those gains that it takes. In a few hundred steps, what they stir up
-# does not settle, and actors' masks come out ragged.
+# By a run's steps, the share of those gains that it takes. In a few hundred steps, what they stir
+# up does not settle, and actors' masks come out ragged.
 _GAIN_SHARES = {600: 0, 2000: 1, 4000: 1, 30_000: 0}
 # The share of each rate that is left at the last step.
 MEANS_DECAY, ROW_DECAY, DENSE_DECAY = 0.02, 0.2, 0.03
