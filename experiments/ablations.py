@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from experiments import common, variants
+from simuli_jax.building import train_on
 from simuli_jax.logs.formats import read_log
 from simuli_jax.logs.log import Log
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training.config import Config
-from simuli_jax.training.trainer import train_on
 
 BASE = Config(
     steps=300,

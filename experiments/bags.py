@@ -17,9 +17,9 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from simuli_jax.geometry.poses import Pose
-from simuli_jax.logs.assembly.images import read_image
 from simuli_jax.logs.formats import read_recording
 from simuli_jax.logs.formats.ros.messages import POINT_TYPES
+from simuli_jax.logs.images import read_image
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.sensors.cameras import Camera
 

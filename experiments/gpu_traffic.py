@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from experiments import common
+from simuli_jax.building import log_of
 from simuli_jax.logs.formats import read_log
 from simuli_jax.runs.run import Run, open_run
 from simuli_jax.training import anchoring, exchange, step
@@ -21,7 +22,6 @@ from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
 from simuli_jax.training.replicas import Replicas
 from simuli_jax.training.state import Anchors
-from simuli_jax.training.trainer import log_of
 
 DEVICES, STEPS = (1, 8), 12
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from experiments import common
 from experiments.street import with_frames
+from simuli_jax.building import train_on
 from simuli_jax.logs import synthetic
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rigs import Rig
 from simuli_jax.training.config import Config
 from simuli_jax.training.replicas import Replicas
-from simuli_jax.training.trainer import train_on
 
 CONFIG = Config(
     typical_steps=500,

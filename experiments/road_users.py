@@ -15,10 +15,10 @@ import numpy as np
 from experiments import common
 from experiments.stripped import sweeps_alone
 from simuli_jax.geometry import rotations
-from simuli_jax.logs.assembly.assemble import assemble
 from simuli_jax.logs.formats import read_recording
 from simuli_jax.logs.log import Log, ReadOptions, Track
 from simuli_jax.scene.classes import class_of
+from simuli_jax.survey.assemble import assemble
 
 MIN_TRAVEL, MIN_RETURNS, NEAR = 2.0, 10, 30.0
 

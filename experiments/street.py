@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from experiments import common
+from simuli_jax.building import train_on
 from simuli_jax.evaluation.comparison import write_preview
 from simuli_jax.geometry import rotations
 from simuli_jax.geometry.arrays import normalised
@@ -19,7 +20,6 @@ from simuli_jax.simulation import edits
 from simuli_jax.simulation.schedule import frames_of
 from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.training.config import Config
-from simuli_jax.training.trainer import train_on
 
 CONFIG = Config(
     steps=600,

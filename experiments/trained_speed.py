@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from experiments import common
+from simuli_jax.building import log_of
 from simuli_jax.runs.run import open_run
 from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.training import loop
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
 from simuli_jax.training.replicas import Replicas
-from simuli_jax.training.trainer import log_of
 
 LAPS, PERIOD = 24, 0.1
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 
 from simuli_jax.geometry import harmonics, rotations
 from simuli_jax.geometry.arrays import normalised
-from simuli_jax.initialisation import first_scene
 from simuli_jax.logs.log import Log
 from simuli_jax.rendering import frames
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training import densification, optimiser, replicas, step
+from simuli_jax.training.start import first_scene
 
 
 def _wrap(module: Any, name: str, wrapper: Callable[..., Any]) -> None:

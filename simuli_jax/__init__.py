@@ -14,7 +14,7 @@ _HOMES = {
     "sensors.lidar_files": ["load_lidar"],
     "sensors.rigs": ["Rig", "load_rig"],
     "simulation": ["edits"],
-    "simulation.closed_loop": ["Observation", "Rollout", "run_closed_loop"],
+    "driving.closed_loop": ["Observation", "Rollout", "run_closed_loop"],
     "simulation.coverage": ["Coverage"],
     "simulation.vehicle": ["Vehicle"],
     "simulation.readings": ["Boxes", "CameraFrame", "LidarFrame", "Snapshot"],
@@ -22,7 +22,7 @@ _HOMES = {
     "simulation.simulator": ["FarFromRecordingWarning", "Simulator", "load"],
     "outputs.splats": ["load_splats"],
     "training.config": ["Config"],
-    "training.trainer": ["fit"],
+    "building": ["fit"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

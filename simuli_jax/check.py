@@ -19,11 +19,11 @@ from simuli_jax.commands import cli, devices
 from simuli_jax.errors import SimuliError
 from simuli_jax.io.files import write_beside
 from simuli_jax.logs import synthetic
-from simuli_jax.logs.assembly.assemble import Assembly, assembly_of
 from simuli_jax.logs.formats import read_log, read_recording
 from simuli_jax.logs.log import Log
 from simuli_jax.logs.recording import Recording
 from simuli_jax.outputs.box_table import box_table
+from simuli_jax.survey.assemble import Assembly, assembly_of
 from simuli_jax.training.config import READING, Config
 
 _PICTURE_PIXELS = 700_000

@@ -17,11 +17,11 @@ from typing import Any
 from absl import flags
 
 from simuli_jax.commands import cli, devices, simulating
+from simuli_jax.driving.closed_loop import ClosedLoop, Policy
 from simuli_jax.errors import SimuliError, needing_extra
 from simuli_jax.io.files import reading, write_json
 from simuli_jax.outputs import contents
 from simuli_jax.sensors.cameras import Camera
-from simuli_jax.simulation.closed_loop import ClosedLoop, Policy
 from simuli_jax.simulation.vehicle import Vehicle
 
 _FAILED = 3
@@ -91,7 +91,7 @@ def _drive(f: flags.FlagValues) -> int:
     session: contextlib.AbstractContextManager[Policy]
     if f.driver:
         with needing_extra("grpc", "--driver"):
-            from simuli_jax.alpasim.egodriver import remote_policy
+            from simuli_jax.bridges.alpasim.egodriver import remote_policy
     else:
         session = contextlib.nullcontext(_load_policy(f.policy))
     run, simulator = simulating.opened(f)

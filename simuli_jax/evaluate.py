@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from absl import flags
 
+from simuli_jax.building import log_of
 from simuli_jax.commands import cli, devices
 from simuli_jax.evaluation import detr, lpips, scores
 from simuli_jax.evaluation.report import write_report
@@ -18,7 +19,6 @@ from simuli_jax.logs.log import SPLITS
 from simuli_jax.rendering import backend
 from simuli_jax.runs.run import open_run
 from simuli_jax.simulation.simulator import Simulator
-from simuli_jax.training.trainer import log_of
 
 FORMAT_VERSION = 1
 

@@ -30,7 +30,7 @@ def _flags() -> flags.FlagValues:
 
 def _serve(f: flags.FlagValues) -> None:
     with needing_extra("grpc", "serving frames"):
-        from simuli_jax.alpasim import sensorsim
+        from simuli_jax.bridges.alpasim import sensorsim
     run, simulator = simulating.opened(f)
     scene = f.scene_id or run.folder.resolve().name
     service = sensorsim.Sensorsim(simulator, scene, f.max_pixels)

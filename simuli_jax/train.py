@@ -14,12 +14,12 @@ from pathlib import Path
 import jax
 from absl import flags
 
+from simuli_jax.building import log_for, train_on
 from simuli_jax.commands import cli, devices
 from simuli_jax.evaluation.comparison import write_preview
 from simuli_jax.logs.formats import full_name
 from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.training.config import Config
-from simuli_jax.training.trainer import log_for, train_on
 
 
 def _flags() -> flags.FlagValues:

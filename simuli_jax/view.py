@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 from absl import flags
 
+from simuli_jax.building import log_of
 from simuli_jax.commands import cli, devices
 from simuli_jax.errors import SimuliError, needing_extra
 from simuli_jax.runs.run import open_run
-from simuli_jax.training.trainer import log_of
 from simuli_jax.viewer.session import Session
 
 

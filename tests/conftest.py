@@ -8,9 +8,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from experiments.write_street import write
+from simuli_jax.building import fit
 from simuli_jax.commands import devices
 from simuli_jax.rendering import backend
-from simuli_jax.training.trainer import fit
 from tests import helpers, native
 
 settings.register_profile(

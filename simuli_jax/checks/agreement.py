@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simuli_jax.geometry.clouds import TimedCloud, at_most, one_per_voxel
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
+from simuli_jax.ground.fitting import fit_ground
 from simuli_jax.logs.log import Frame, Log
-from simuli_jax.mapping import agreement, registration
-from simuli_jax.mapping.clouds import TimedCloud, at_most, one_per_voxel
-from simuli_jax.mapping.ground import fit_ground
-from simuli_jax.mapping.odometry import estimate_path
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.rigs import FACING_FROM_CAMERA
+from simuli_jax.survey import agreement
+from simuli_jax.survey.path import registration
+from simuli_jax.survey.path.odometry import estimate_path
 
 _SWEEPS, _SIGHTINGS = 5, 4
 _DELAYS = (-0.2, -0.1, -0.05, 0.05, 0.1, 0.2)

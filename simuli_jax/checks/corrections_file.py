@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from simuli_jax.geometry.poses import Pose
-from simuli_jax.logs.assembly.assemble import Assembly
-from simuli_jax.logs.assembly.cameras import ImageReader
-from simuli_jax.logs.assembly.corrections import FORMAT_VERSION
-from simuli_jax.logs.assembly.sweeps import SweepReader
+from simuli_jax.logs.corrections import FORMAT_VERSION
 from simuli_jax.logs.recording import CameraStream, LidarStream, Points, Recording
 from simuli_jax.sensors import lenses
+from simuli_jax.survey.assemble import Assembly
+from simuli_jax.survey.sensors.cameras import ImageReader
+from simuli_jax.survey.sensors.sweeps import SweepReader
 
 _INTRODUCTION = """\
 # What was found in this log, and what was guessed. Change what is wrong, and give this file to

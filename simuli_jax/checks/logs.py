@@ -8,10 +8,10 @@ import numpy as np
 
 from simuli_jax.checks.sensor_files import describe_camera, describe_lidar
 from simuli_jax.geometry.poses import Pose
-from simuli_jax.logs.assembly import selection
-from simuli_jax.logs.assembly.skipping import screened
 from simuli_jax.logs.log import Drive, Frame, Log, ReadOptions
 from simuli_jax.logs.recording import Recording
+from simuli_jax.logs.skipping import screened
+from simuli_jax.survey import selection
 
 # A log that lasts longer than the first of these is sampled for the second.
 _WHOLE_SECONDS, _SAMPLE_SECONDS = 20, 6

@@ -6,6 +6,7 @@ from pathlib import Path
 import tqdm
 from absl import flags
 
+from simuli_jax.building import log_of
 from simuli_jax.commands import cli, devices
 from simuli_jax.logs.log import Frame
 from simuli_jax.outputs.folder import FORMATS, require_formats, write_frames
@@ -15,7 +16,6 @@ from simuli_jax.sensors.rigs import load_rig
 from simuli_jax.simulation import edits
 from simuli_jax.simulation.scenarios import apply_scenario
 from simuli_jax.simulation.simulator import Simulator, simulator_of
-from simuli_jax.training.trainer import log_of
 
 
 def define_scene(f: flags.FlagValues) -> None:

@@ -12,13 +12,13 @@ import filelock
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.io.files import read_json, reading, write_json, writing
-from simuli_jax.logs.assembly.assemble import Settled
 from simuli_jax.logs.log import Drive, Frame, Log, Track
 from simuli_jax.runs import checkpoints, drives, rays
 from simuli_jax.runs.actors import Actor
 from simuli_jax.runs.stretches import Stretch
 from simuli_jax.scene.joined import AnyScene, Part, joined
 from simuli_jax.sensors.rays import Rays
+from simuli_jax.survey.assemble import Settled
 
 _INDEX, _TRACKS = "run.json", "tracks.json"
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from simuli_jax.completion.parked import vacated
 from simuli_jax.errors import SimuliError
+from simuli_jax.finishing.parked import vacated
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.runs.actors import Actor, body_of

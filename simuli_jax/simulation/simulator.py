@@ -14,12 +14,12 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
 
-from simuli_jax.completion.parked import with_bodies
-from simuli_jax.completion.road_surface import RoadSurface
 from simuli_jax.errors import SimuliError
+from simuli_jax.finishing.parked import with_bodies
 from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
+from simuli_jax.ground.road_surface import RoadSurface
 from simuli_jax.logs.log import Drive, Track
 from simuli_jax.runs.actors import Actor
 from simuli_jax.runs.run import Run, open_run

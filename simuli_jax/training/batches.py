@@ -12,15 +12,15 @@ from jaxtyping import Bool, Float, Int, Int8, UInt8
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.arrays import AnyArray
-from simuli_jax.initialisation.training_frames import TrainingFrames
 from simuli_jax.io.prefetch import ahead
 from simuli_jax.logs.log import Frame, Image, Log, Sweep
-from simuli_jax.mapping.free_space import FreeSpace
 from simuli_jax.rendering.frames import FrameRequest
 from simuli_jax.rendering.operations import SSIM_WINDOW, whole_windows
+from simuli_jax.survey.free_space import FreeSpace
 from simuli_jax.training.config import Config
 from simuli_jax.training.requests import Requests
 from simuli_jax.training.sky_mask import RayEnds, sky_mask_of
+from simuli_jax.training.training_frames import TrainingFrames
 
 # Frames beyond this are decoded again each time, so a longer log needs no more memory. Sweeps are
 # far slower to decode for their size, so images cannot take their room.

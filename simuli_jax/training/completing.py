@@ -7,17 +7,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.spatial import KDTree
 
-from simuli_jax.completion import paving
-from simuli_jax.completion.mirroring import mirrored
-from simuli_jax.completion.road_surface import RoadSurface
-from simuli_jax.initialisation.training_frames import TrainingFrames
+from simuli_jax.finishing import paving
+from simuli_jax.finishing.mirroring import mirrored
+from simuli_jax.geometry.clouds import at_most
+from simuli_jax.ground.road_surface import RoadSurface
 from simuli_jax.logs.log import Frame
-from simuli_jax.mapping.clouds import at_most
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
 from simuli_jax.simulation.replay import replay
 from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.training.state import RowState, TrainState
+from simuli_jax.training.training_frames import TrainingFrames
 
 # The shares of the camera's and the LiDAR's rows that relocation leaves free for this.
 RESERVED = (0.04, 0.02)

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from simuli_jax.errors import SimuliError
-from simuli_jax.initialisation.options import StartOptions
 from simuli_jax.logs.log import ReadOptions
+from simuli_jax.training.start.options import StartOptions
 
 # The settings that choose what is read of a log.
 READING = (

@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from simuli_jax.initialisation import cache
-from simuli_jax.initialisation.first_scene import initial_scene
 from simuli_jax.rendering import backend
 from simuli_jax.scene.gaussians import DEAD, FINE, CutOffs, Gaussians
 from simuli_jax.scene.scene import Scene
@@ -20,6 +18,8 @@ from simuli_jax.training import anchoring, completing, floaters, morton_search, 
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
 from simuli_jax.training.relocation import draws_for, relocate
+from simuli_jax.training.start import cache
+from simuli_jax.training.start.first_scene import initial_scene
 from simuli_jax.training.state import Anchors, RowState, TrainState
 from simuli_jax.training.step import dense_optimiser
 

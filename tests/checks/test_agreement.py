@@ -9,8 +9,8 @@ import pytest
 from simuli_jax.logs import synthetic
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Pinhole
-from tests.logs.assembly.test_sweeps import written
 from tests.logs.formats.test_folder import edit_manifest
+from tests.survey.test_sweeps import written
 
 
 @pytest.fixture(scope="module")

@@ -10,12 +10,12 @@ import pytest
 from scipy.spatial import KDTree
 
 import simuli_jax as sj
+from simuli_jax.building import train_on
 from simuli_jax.logs import synthetic
 from simuli_jax.runs import checkpoints
 from simuli_jax.runs.run import open_run
 from simuli_jax.training import densification
 from simuli_jax.training.config import Config
-from simuli_jax.training.trainer import train_on
 
 STORED = Path(__file__).with_name("format1")
 

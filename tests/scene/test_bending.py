@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import simuli_jax as sj
+from simuli_jax.building import train_on
 from simuli_jax.rendering.frames import bent
 from simuli_jax.runs.run import open_run
 from simuli_jax.scene.bending import Bending
 from simuli_jax.scene.joined import Part, joined, scene_at
-from simuli_jax.training.trainer import train_on
 from tests.helpers import TINY, tiny_log
 
 

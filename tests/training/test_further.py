@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import simuli_jax as sj
+from simuli_jax.building import log_of
 from simuli_jax.runs.run import open_run
-from simuli_jax.training.trainer import log_of
 from tests.helpers import TINY
 from tests.training.test_training import figures
 

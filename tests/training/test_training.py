@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 
+from simuli_jax.building import train_on
 from simuli_jax.errors import SimuliError
 from simuli_jax.evaluation import scores
 from simuli_jax.logs import synthetic
@@ -19,7 +20,6 @@ from simuli_jax.training import budgets, densification, optimiser
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.replicas import Replicas
 from simuli_jax.training.step import train_step
-from simuli_jax.training.trainer import train_on
 from tests import helpers
 from tests.helpers import TINY, tiny_log
 

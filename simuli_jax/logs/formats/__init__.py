@@ -7,10 +7,10 @@ from pathlib import Path
 from simuli_jax.errors import SimuliError, needing_extra
 from simuli_jax.io.files import listed
 from simuli_jax.logs import synthetic
-from simuli_jax.logs.assembly.assemble import Settled, assemble
-from simuli_jax.logs.assembly.corrections import corrected
+from simuli_jax.logs.corrections import corrected
 from simuli_jax.logs.log import Log, ReadOptions
 from simuli_jax.logs.recording import Recording
+from simuli_jax.survey.assemble import Settled, assemble
 
 MANIFESTS = ("log.yaml", "log.yml", "log.json")
 _HOW_TO_GET_ONE = (

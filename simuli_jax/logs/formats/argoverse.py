@@ -10,7 +10,7 @@ from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.io.arrow_limits import require_small_feather
 from simuli_jax.io.files import listed, numbered, reading
-from simuli_jax.logs.assembly import images
+from simuli_jax.logs import images
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.recording import (
     Box,

@@ -8,7 +8,7 @@ import numpy as np
 
 from simuli_jax.io.files import listed
 from simuli_jax.io.yaml_json import Fields, read_document
-from simuli_jax.logs.assembly import cloud_files, corrections, images, pose_files
+from simuli_jax.logs import cloud_files, corrections, images, pose_files
 from simuli_jax.logs.formats import MANIFESTS
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.recording import (

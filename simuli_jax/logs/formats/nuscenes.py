@@ -11,8 +11,8 @@ import numpy as np
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.io.files import read_json, reading
-from simuli_jax.logs.assembly import images
-from simuli_jax.logs.assembly.cloud_files import read_floats
+from simuli_jax.logs import images
+from simuli_jax.logs.cloud_files import read_floats
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.recording import (
     Box,

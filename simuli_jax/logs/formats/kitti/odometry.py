@@ -9,7 +9,7 @@ from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.io.files import numbered, reading
 from simuli_jax.io.tables import read_table
-from simuli_jax.logs.assembly import images, pose_files
+from simuli_jax.logs import images, pose_files
 from simuli_jax.logs.formats.kitti import rig
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.recording import Points, Recording, checked_path, missing_note

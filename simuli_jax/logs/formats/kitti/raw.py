@@ -10,7 +10,7 @@ from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.io.files import numbered, read_text, reading
-from simuli_jax.logs.assembly import images
+from simuli_jax.logs import images
 from simuli_jax.logs.formats.kitti import rig
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.recording import (

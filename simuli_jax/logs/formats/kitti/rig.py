@@ -8,7 +8,7 @@ import numpy as np
 
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.io.files import read_text, reading
-from simuli_jax.logs.assembly import cloud_files
+from simuli_jax.logs import cloud_files
 from simuli_jax.logs.recording import CameraStream, Capture, LidarStream, Points, above_rows
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Pinhole

@@ -10,8 +10,7 @@ from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.io.files import listed, numbered, read_json, reading
-from simuli_jax.logs.assembly import images
-from simuli_jax.logs.assembly.range_images import fit_mount
+from simuli_jax.logs import images
 from simuli_jax.logs.formats.pandaset import rig
 from simuli_jax.logs.formats.pandaset.pickles import read_data_frame
 from simuli_jax.logs.log import ReadOptions
@@ -29,6 +28,7 @@ from simuli_jax.logs.recording import (
 )
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Pinhole
+from simuli_jax.survey.sensors.range_images import fit_mount
 
 _PICKLES = (".pkl", ".gz")
 _MOUNT_SWEEPS = 4

@@ -11,11 +11,11 @@ import numpy as np
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.io.files import reading
-from simuli_jax.logs.assembly.images import usual_size
 from simuli_jax.logs.formats.ros import messages as ros
 from simuli_jax.logs.formats.ros.encodings import picture_of
 from simuli_jax.logs.formats.ros.index import Index, SensorTopic
 from simuli_jax.logs.formats.ros.vehicle import Vehicle
+from simuli_jax.logs.images import usual_size
 from simuli_jax.logs.recording import CameraStream
 from simuli_jax.sensors.camera_files import lens_of
 from simuli_jax.sensors.cameras import Camera

@@ -10,12 +10,12 @@ import numpy as np
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.io.files import reading
-from simuli_jax.logs.assembly.skipping import sampled
-from simuli_jax.logs.assembly.sweep_timing import USUAL_PERIOD, is_in_kittis_order
 from simuli_jax.logs.formats.ros import messages as ros
 from simuli_jax.logs.formats.ros.index import SensorTopic
 from simuli_jax.logs.formats.ros.vehicle import VEHICLE_FRAME, Vehicle
 from simuli_jax.logs.recording import Capture, Cloud, LidarStream, Points
+from simuli_jax.logs.skipping import sampled
+from simuli_jax.survey.sensors.sweep_timing import USUAL_PERIOD, is_in_kittis_order
 
 _LIDAR_FRAME = re.compile(r"lidar|velo|laser|livox|pandar|hesai|ouster|^os\d?_|vlp|hdl", re.I)
 # Clouds that another node made of a LiDAR's, and those of depth cameras and radars.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from simuli_jax.logs.assembly.cloud_files import cloud_of
+from simuli_jax.logs.cloud_files import cloud_of
 from simuli_jax.logs.formats.ros import storage
 from simuli_jax.logs.formats.ros.storage import Message
 from simuli_jax.logs.recording import Cloud

@@ -1,0 +1,151 @@
+"""From a log to a finished run."""
+
+import contextlib
+import dataclasses
+import gc
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+from jax.experimental import multihost_utils
+
+from simuli_jax.errors import SimuliError
+from simuli_jax.io.prefetch import serial_blas
+from simuli_jax.logs.formats import full_name, read_log
+from simuli_jax.logs.log import Frame, Log
+from simuli_jax.logs.skipping import screened
+from simuli_jax.outputs.box_table import write_box_table
+from simuli_jax.runs import run as runs
+from simuli_jax.simulation.simulator import Simulator, simulator_of
+from simuli_jax.training import budgets, loop, resuming
+from simuli_jax.training.batches import TrainingData
+from simuli_jax.training.config import Config
+from simuli_jax.training.training_frames import TrainingFrames
+
+_POLL_SECONDS = 1.0
+
+
+def fit(
+    data: str | Path,
+    output: str | Path,
+    config: Config | None = None,
+    *,
+    checkpoint_seconds: float = 300,
+) -> Simulator:
+    """Trains on the log at `data`. A run that is in `output` is resumed, or trained further."""
+    config, folder = config or Config(), Path(output).expanduser()
+    with serial_blas():
+        log = log_for(data, folder, config)
+        return simulator_of(train_on(log, full_name(data), folder, config, checkpoint_seconds))
+
+
+def log_for(data: str | Path, folder: Path, config: Config) -> Log:
+    """With the path and the actors of the run in `folder`, if there is one."""
+    if run := runs.started(folder):
+        resuming.check_settings(run, config)
+    return read_log(data, config.read_options, run.settled() if run else None)
+
+
+def log_of(run: runs.Run, data: str | None = None) -> Log:
+    """The one that the run trained on, from where it was or from `data`."""
+    try:
+        log = read_log(data or run.data, Config(**run.settings).read_options, run.settled())
+    except SimuliError as error:
+        raise SimuliError(
+            f"the run's log is needed, and --data can say where it is: {error}"
+        ) from error
+    run.check_log(log, data or run.data)
+    return log
+
+
+def train_on(
+    log: Log,
+    source: str,
+    folder: Path,
+    config: Config,
+    checkpoint_seconds: float = 300,
+    say: Callable[[str], None] = print,
+    start_cache: Path | None = None,
+) -> runs.Run:
+    is_first_host = jax.process_index() == 0
+    with runs.locked(folder) if is_first_host else contextlib.nullcontext():
+        only = None
+        if old := runs.started(folder):
+            config, overruled = resuming.with_kept_settings(old, config)
+            stretches, done = resuming.stretches_for(old, log, source, config), old.progress()
+            if done == [stretch.steps for stretch in stretches]:
+                say(f"{folder} has already trained its {old.steps} steps")
+                return old
+            verb = "Resuming" if stretches == old.stretches else "Training further"
+            say(f"{verb} {folder} from step {old.step()}")
+            for note in overruled:
+                say(note)
+        for note in log.notes:
+            say(note)
+
+        multihost_utils.sync_global_devices("run read")
+        if is_first_host and not old:
+            log, only = _read_frames(log, config, folder, say)
+            stretches = budgets.planned(log, config)
+            if log.tracks:
+                write_box_table(folder / "actors.csv", log)
+        if is_first_host and not (old and stretches == old.stretches):
+            runs.write_index(folder, source, dataclasses.asdict(config), log, stretches)
+        multihost_utils.sync_global_devices("run created")
+
+        run = runs.open_run(folder)
+        log, stretches, done = log.keeping(run.drive.frames), run.stretches, run.progress()
+        if len(stretches) == 1:
+            only = only or TrainingData(log, config)
+        hosts = budgets.hosts_side_by_side(len(stretches))
+        say(_outline(TrainingFrames(log)))
+        say(budgets.forecast(log.drive, stretches, done, hosts))
+        for index, stretch in [*enumerate(stretches)][jax.process_index() % hosts :: hosts]:
+            if done[index] < stretch.steps:
+                data = only or TrainingData(stretch.of(log), config)
+                loop.finish(run, index, data, config, checkpoint_seconds, start_cache, hosts > 1)
+                del data
+                gc.collect()
+        # A collective would time out. If another host dies, JAX ends this one.
+        while hosts > 1 and sum(run.progress()) < run.steps:
+            time.sleep(_POLL_SECONDS)
+        return run
+
+
+def _read_frames(
+    log: Log, config: Config, folder: Path, say: Callable[[str], None]
+) -> tuple[Log, TrainingData | None]:
+    """Finds a bad file now, not an hour in, and keeps each sweep's rays.
+
+    Gives the log without its bad frames. A drive of one stretch also keeps what was decoded.
+    """
+    only = TrainingData(log, config) if len(budgets.planned(log, config)) == 1 else None
+    data, numbers = only or TrainingFrames(log), {f: i for i, f in enumerate(log.drive.frames)}
+
+    def read(frame: Frame) -> None:
+        if frame.sensor in log.drive.cameras:
+            (log.read_image if frame.held_out else data.image)(frame)
+        else:
+            sweep = (log.read_sweep if frame.held_out else data.sweep)(frame)
+            runs.keep_rays(folder, numbers[frame], sweep.rays)
+
+    whole, notes = screened(log, log.drive.select(log.drive.lidars), read)
+    if whole is not log:  # an image's sky mask needs the sweeps near it, and would share their fate
+        data = TrainingFrames(whole)
+    whole, more = screened(whole, whole.drive.select(whole.drive.cameras), read)
+    for note in (*notes, *more):
+        say(note)
+    if whole is log:
+        return log, only
+    runs.renumber_rays(folder, log.drive, whole.drive)
+    return whole, None
+
+
+def _outline(data: TrainingFrames) -> str:
+    sizes = {f"{c.shape[1]}×{c.shape[0]}" for c in data.drive.cameras.values()}
+    held_out = sum(frame.held_out for frame in data.drive.frames)
+    return (
+        f"Training on {len(data.images)} images ({', '.join(sorted(sizes))}) and "
+        f"{len(data.sweeps)} sweeps; actors: {len(data.tracks)}; frames held out: {held_out}"
+    )

@@ -1,0 +1,74 @@
+"""The road's surface along a drive, fitted to a scene's Gaussians. It carries on under things."""
+
+import functools
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial import KDTree
+
+from simuli_jax.geometry import rotations
+from simuli_jax.geometry.arrays import normalised
+from simuli_jax.geometry.poses import Pose
+from simuli_jax.ground.fitting import REACH, Ground, fit_ground, recentred
+from simuli_jax.logs.log import Drive
+from simuli_jax.scene.gaussians import BACKGROUND
+from simuli_jax.scene.joined import AnyScene
+
+_PATCH_METRES = 40.0
+_FOOT = 1.5  # metres from a vehicle's middle to where its slope is taken
+# The fit is no surer than this, in metres and radians, so a smaller change is not made.
+_SURE_RISE, _SURE_TILT = 0.03, np.radians(0.6)
+
+
+class RoadSurface:
+    """Patches along the path are fitted when they are first needed, and fade into each other."""
+
+    def __init__(self, scene: AnyScene, drive: Drive) -> None:
+        self._rows = scene.lidar_gaussians if drive.lidars else scene.camera_gaussians
+        self._path, self._patches = drive.waypoints, dict[int, Ground]()
+        self._top = max(float(mount.position[2]) for mount in drive.mounts.values())
+        steps = np.linalg.norm(np.diff(self._path, axis=0, prepend=self._path[:1]), axis=-1)
+        self._places = np.cumsum(steps) / _PATCH_METRES
+
+    @functools.cached_property
+    def _points(self) -> Float[np.ndarray, "n 3"]:
+        rows = jax.device_get(self._rows)
+        return rows.means[(rows.bodies == BACKGROUND) & (rows.opacity_logits > 0)]
+
+    def _patch(self, index: int) -> Ground:
+        if index not in self._patches:
+            sensor = self._path[np.abs(self._places - index).argmin()] + [0, 0, self._top]
+            near = self._points[(np.abs(self._points[:, :2] - sensor[:2]) < REACH).all(-1)]
+            near = near if len(near) else sensor[None]
+            self._patches[index] = recentred(fit_ground(near, sensor), near)
+        return self._patches[index]
+
+    def height_at(self, points: Float[np.ndarray, "*batch axes"]) -> Float[np.ndarray, "*batch"]:
+        """Of x and y. A z chooses between two levels of a drive that passes over itself."""
+        flat = np.reshape(points, (-1, np.shape(points)[-1])).astype(float)
+        places = self._places[KDTree(self._path[:, : flat.shape[1]]).query(flat)[1]]
+        places, heights = np.minimum(places, round(self._places[-1])), np.zeros(len(flat))
+        for index in np.unique(np.r_[np.floor(places), np.ceil(places)]).astype(int).tolist():
+            shares = 1 - np.abs(places - index)
+            own = shares > 0
+            heights[own] += shares[own] * self._patch(index).height_at(flat[own, :2])
+        return heights.reshape(np.shape(points)[:-1])
+
+    def normal_at(self, points: Float[np.ndarray, "*batch axes"]) -> Float[np.ndarray, "*batch 3"]:
+        steps = _FOOT * np.eye(2, points.shape[-1])
+        ahead, behind = (self.height_at(points[..., None, :] + side * steps) for side in (1, -1))
+        slopes = (ahead - behind) / (2 * _FOOT)
+        return normalised(np.concatenate([-slopes, np.ones_like(slopes[..., :1])], axis=-1))
+
+    def settled(self, before: Pose, after: Pose, lift: float = 0.0) -> Pose:
+        """`after`, standing on the road as `before` does, and `lift` metres higher."""
+        old, new = before.position, after.position
+        rise = old[..., 2] + lift + self.height_at(new) - self.height_at(old) - new[..., 2]
+        rise -= rise.clip(-_SURE_RISE, _SURE_RISE)
+        tilt = np.cross(self.normal_at(old), self.normal_at(new))
+        tilt = normalised(tilt) * (np.linalg.norm(tilt, axis=-1, keepdims=True) - _SURE_TILT).clip(
+            0
+        )
+        wxyz = rotations.multiply(rotations.from_rotation_vector(tilt), after.wxyz)
+        return Pose(wxyz, new + rise[..., None] * np.array([0, 0, 1]))

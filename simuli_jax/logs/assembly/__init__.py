@@ -1,1 +1,0 @@
-"""What all formats share: from a Recording to a Log."""

@@ -1,1 +1,0 @@
-"""Geometry on point clouds: poses, ground, free space and road users."""

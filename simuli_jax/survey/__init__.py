@@ -1,0 +1,1 @@
+"""Every guess and estimate about a recording."""

@@ -1,0 +1,1 @@
+"""Road users, from boxes or from the sweeps."""

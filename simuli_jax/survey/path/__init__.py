@@ -1,0 +1,1 @@
+"""The vehicle's path, from its sweeps."""

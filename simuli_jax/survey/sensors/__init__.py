@@ -1,0 +1,1 @@
+"""Beams, timing and the own vehicle, as the data shows them."""
