@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from simuli_jax.commands.devices import cache_compilations
 from simuli_jax.commands.memory import keep_freed_memory
 from simuli_jax.evaluation import scores
 from simuli_jax.io.prefetch import serial_blas
 from simuli_jax.logs.log import Log
 from simuli_jax.rendering import backend
+from simuli_jax.rendering.caches import cache_compilations
 from simuli_jax.scene.joined import AnyScene
 from simuli_jax.simulation.simulator import Simulator
 

@@ -7,16 +7,16 @@ _HOMES = {
     "errors": ["SimuliError"],
     "geometry.poses": ["Motion", "Pose"],
     "geometry.trajectories": ["Trajectory"],
-    "sensors": ["lenses"],
+    "sensors.lenses": ["lenses"],
     "sensors.cameras": ["Camera"],
     "sensors.camera_files": ["load_camera"],
     "sensors.lidars": ["Lidar"],
     "sensors.lidar_files": ["load_lidar"],
     "sensors.rigs": ["Rig", "load_rig"],
-    "simulation": ["edits"],
+    "edits": ["edits"],
     "driving.closed_loop": ["Observation", "Rollout", "run_closed_loop"],
     "simulation.coverage": ["Coverage"],
-    "simulation.vehicle": ["Vehicle"],
+    "driving.vehicle": ["Vehicle"],
     "simulation.readings": ["Boxes", "CameraFrame", "LidarFrame", "Snapshot"],
     "simulation.scenarios": ["apply_scenario"],
     "simulation.simulator": ["FarFromRecordingWarning", "Simulator", "load"],
@@ -31,9 +31,8 @@ def __getattr__(name: str) -> Any:
     """Imports on first use, so that each command loads only what it needs."""
     for home, names in _HOMES.items():
         if name in names:
-            if name in ("edits", "lenses"):
-                return importlib.import_module(f"simuli_jax.{home}.{name}")
-            return getattr(importlib.import_module(f"simuli_jax.{home}"), name)
+            module = importlib.import_module(f"simuli_jax.{home}")
+            return module if name in ("edits", "lenses") else getattr(module, name)
     raise AttributeError(f"module 'simuli_jax' has no attribute {name!r}")
 
 

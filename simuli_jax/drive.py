@@ -18,11 +18,11 @@ from absl import flags
 
 from simuli_jax.commands import cli, devices, simulating
 from simuli_jax.driving.closed_loop import ClosedLoop, Policy
+from simuli_jax.driving.vehicle import Vehicle
 from simuli_jax.errors import SimuliError, needing_extra
 from simuli_jax.io.files import reading, write_json
 from simuli_jax.outputs import contents
 from simuli_jax.sensors.cameras import Camera
-from simuli_jax.simulation.vehicle import Vehicle
 
 _FAILED = 3
 _ENDINGS = {
@@ -130,8 +130,8 @@ def _drive(f: flags.FlagValues) -> int:
         report["passed"] = is_clean and report["progress"] >= f.min_progress
         write_json(path := folder / "report.json", report)
         print(f"{_summary(report)} The report is {path}")
-        if f.formats and rollout._frames:
-            simulating.write(f, folder, run, rollout.simulator, rollout._frames, style)
+        if f.formats and loop.frames:
+            simulating.write(f, folder, run, rollout.simulator, loop.frames, style)
         elif f.overwrite:
             contents.claim(folder, rollout.simulator, {}, overwrite=True)
     return 0 if report["passed"] else _FAILED

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from absl import flags
 
+from simuli_jax import edits
 from simuli_jax.commands import cli, devices, simulating
 from simuli_jax.logs.log import SPLITS
 from simuli_jax.outputs.folder import FORMATS
-from simuli_jax.simulation import edits
 from simuli_jax.simulation.schedule import MAX_RATE, Schedule, scheduled
 
 

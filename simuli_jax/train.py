@@ -18,6 +18,7 @@ from simuli_jax.building import log_for, train_on
 from simuli_jax.commands import cli, devices
 from simuli_jax.evaluation.comparison import write_preview
 from simuli_jax.logs.formats import full_name
+from simuli_jax.rendering.caches import cache_folder
 from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.training.config import Config
 
@@ -62,7 +63,7 @@ def _train(f: flags.FlagValues) -> None:
     source = full_name(data)
     folder = Path(f.output or Path("runs", Path(source).stem.replace(":", "_"))).expanduser()
     log = log_for(data, folder, config)
-    cache = devices.cache_folder("starts") if f.cache_start else None
+    cache = cache_folder("starts") if f.cache_start else None
     run = train_on(log, source, folder, config, f.checkpoint_seconds, _say, cache)
     if jax.process_index() == 0:
         log = log.keeping(run.drive.frames)

@@ -1,7 +1,6 @@
 """The flags that choose devices and hosts, and the start of JAX."""
 
 import os
-from pathlib import Path
 
 import jax
 from absl import flags
@@ -10,9 +9,9 @@ from simuli_jax.commands import clusters
 from simuli_jax.commands.memory import keep_freed_memory
 from simuli_jax.errors import SimuliError
 from simuli_jax.rendering import backend
+from simuli_jax.rendering.caches import cache_compilations
 
 _LOOPBACK = ("127.", "localhost:")
-_CACHE_BYTES = 1 << 30
 
 
 def define(values: flags.FlagValues, hosts: bool = True) -> None:
@@ -31,6 +30,7 @@ def start(values: flags.FlagValues) -> None:
     """Call it before anything uses a device."""
     keep_freed_memory()
     cache_compilations()
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)  # in a moved cache too
     if values.cpu_devices:
         jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_num_cpu_devices", values.cpu_devices)
@@ -60,22 +60,3 @@ def _join_hosts(coordinator: str | None, processes: int | None, process: int | N
         )
     elif clusters.has_tasks(os.environ):
         jax.distributed.initialize(local_device_ids=clusters.own_gpus(os.environ))
-
-
-def cache_folder(name: str) -> Path | None:
-    """A home that cannot be written has none."""
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "simuli-jax"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return folder / name
-
-
-def cache_compilations() -> None:
-    """JAX_COMPILATION_CACHE_DIR moves the cache."""
-    is_moved = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    if not is_moved and (folder := cache_folder(backend.hardware_tag())):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

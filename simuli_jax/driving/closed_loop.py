@@ -9,26 +9,28 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from simuli_jax.driving.collisions import contacts
+from simuli_jax.driving.route import Road, Route
+from simuli_jax.driving.traffic import Traffic
+from simuli_jax.driving.vehicle import Chassis, Vehicle
 from simuli_jax.errors import SimuliError
-from simuli_jax.geometry.boxes import Upright, contact, yaw_of
+from simuli_jax.geometry.boxes import yaw_of
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.logs.log import Frame, ReadOptions
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.simulation import schedule
+from simuli_jax.simulation.edits import with_bodies
 from simuli_jax.simulation.objects import objects_at
 from simuli_jax.simulation.readings import Boxes, CameraFrame, LidarFrame
 from simuli_jax.simulation.replay import replay
-from simuli_jax.simulation.route import Road, Route
 from simuli_jax.simulation.simulator import FAR_METRES, FarFromRecordingWarning, Simulator
-from simuli_jax.simulation.traffic import Traffic
-from simuli_jax.simulation.vehicle import Chassis, Vehicle
 
 FORMAT_VERSION = 1
 _PLAN_SECONDS = np.arange(41) / 10
 # A policy may need some frames before it can plan. The vehicle follows its path meanwhile.
 _PATIENCE_SECONDS = 3.0
-_MAX_SECONDS, _MAX_TIME_TO_COLLISION = 3600, 10.0
+_MAX_SECONDS = 3600
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +96,7 @@ class ClosedLoop:
         self._traffic = Traffic(simulator.scene.bodies, first, first + seconds) if react else None
         self._motions: list[Motion] = []
         self._rows: list[dict[str, Any]] = []
-        self._frames: list[Frame] = []
+        self.frames: list[Frame] = []
         self._collisions: list[dict[str, Any]] = []
         start = simulator.path.motion(np.float64(first))
         self._record(first, start, float(np.linalg.norm(start.velocity[:2])))
@@ -131,8 +133,7 @@ class ClosedLoop:
                 pose = self._road.pose_at(chassis.origin_of(state), state.yaw)
             if self._traffic:
                 self._traffic.advance(self._step, chassis.box(before), motion.velocity)
-                scene = self._given.scene.replace(bodies=jax.device_put(self._traffic.bodies()))
-                self._simulator = dataclasses.replace(self._given, scene=scene)
+                self._simulator = with_bodies(self._given, self._traffic.bodies())
             motion = Motion.since(before, pose, self._step)
             self._record(self._times[len(self._rows)], motion, state.speed)
         if plan is None and ending != "collision":
@@ -163,7 +164,7 @@ class ClosedLoop:
                 cameras[name] = reading
             else:
                 lidars[name] = reading
-            self._frames.append(frame)
+            self.frames.append(frame)
         boxes = jax.device_get(self._simulator.boxes(time))
         return Observation(time, motion, speed, cameras, lidars, boxes, self._route, metres)
 
@@ -171,26 +172,8 @@ class ClosedLoop:
         objects, pose = objects_at(self._simulator, time), motion.world_from_local
         last_metres = self._rows[-1]["metres"] if self._rows else 0.0
         metres, aside = self._route.locate(pose.position, last_metres)
-        poses, closing = (
-            objects.motions.world_from_local,
-            objects.motions.velocity - motion.velocity,
-        )
-        others = Upright(poses.position, yaw_of(poses), objects.sizes)
-        # Slopes would part two boxes in height before they meet, so only level motion counts.
-        first, last = contact(self.chassis.box(pose), others, closing * [1, 1, 0])
-        # A contact that began and ended since the last step is a collision too.
-        since = -self._step if self._rows else 0
-        for i in np.flatnonzero((first < last) & (first <= 0) & (last > since)):
-            ahead = pose.inverse().apply(poses.position[i])[0] - self.chassis.centre
-            self._collisions.append(
-                {
-                    "time": time,
-                    "with": objects.names[i],
-                    "closing_speed": float(np.linalg.norm(closing[i])),
-                    "from_behind": bool(ahead < -self.chassis.vehicle.length / 2),
-                }
-            )
-        soon = first[(first < last) & (last > 0) & (first < _MAX_TIME_TO_COLLISION)].clip(0)
+        hits, soonest = contacts(self.chassis, motion, objects, self._step if self._rows else 0)
+        self._collisions += [{"time": time, **hit} for hit in hits]
         self._motions.append(motion)
         self._rows.append(
             {
@@ -200,7 +183,7 @@ class ClosedLoop:
                 "speed": speed,
                 "metres": metres,
                 "distance_from_path": aside,
-                "time_to_collision": float(soon.min()) if len(soon) else None,
+                "time_to_collision": soonest,
             }
         )
 
@@ -223,8 +206,8 @@ class ClosedLoop:
         }
         poses = Pose.stack([motion.world_from_local for motion in self._motions])
         path = Trajectory(np.array([row["time"] for row in rows]), poses)
-        frames = sorted(self._frames, key=lambda frame: frame.time)
-        return Rollout(report, dataclasses.replace(self._simulator, path=path), frames)
+        self.frames.sort(key=lambda frame: frame.time)
+        return Rollout(report, dataclasses.replace(self._simulator, path=path), self.frames)
 
 
 def run_closed_loop(

@@ -8,12 +8,13 @@ from scipy.spatial import KDTree
 
 from simuli_jax.geometry import rotations
 from simuli_jax.geometry.poses import Pose
+from simuli_jax.ground.heights import is_over_floor
 from simuli_jax.logs.log import Track
 from simuli_jax.scene.classes import class_of
 from simuli_jax.scene.gaussians import BACKGROUND, Gaussians
 
 _SYMMETRIC = ("car", "truck", "bus", "train", "trailer", "vehicle")
-_ROAD, _PADDING, _EMPTY = 0.15, 0.1, 0.2  # metres
+_PADDING, _EMPTY = 0.1, 0.2  # metres
 
 
 def mirrored(rows: Gaussians, tracks: Sequence[Track], parked: Sequence[Track]) -> Gaussians:
@@ -33,7 +34,7 @@ def mirrored(rows: Gaussians, tracks: Sequence[Track], parked: Sequence[Track]) 
 
 def _other_side(rows: Gaussians, from_box: Pose, size: Float[np.ndarray, "3"]) -> Gaussians:
     local = from_box.inverse().apply(rows.means)
-    inside = (np.abs(local) < size / 2 + _PADDING).all(-1) & (local[:, 2] > _ROAD - size[2] / 2)
+    inside = (np.abs(local) < size / 2 + _PADDING).all(-1) & is_over_floor(local[:, 2], size[2])
     inside &= rows.opacity_logits > -2
     rows, local = rows[inside], local[inside]
     gaps = KDTree(local).query(local * [1, -1, 1], distance_upper_bound=_EMPTY)[0]

@@ -10,13 +10,13 @@ from scipy.spatial import KDTree
 from simuli_jax.finishing.paving import paving
 from simuli_jax.geometry import harmonics, rotations
 from simuli_jax.geometry.poses import Pose
+from simuli_jax.ground.heights import ROAD
 from simuli_jax.ground.road_surface import RoadSurface
 from simuli_jax.logs.log import Track
 from simuli_jax.scene.gaussians import BACKGROUND, Gaussians
 from simuli_jax.scene.joined import AnyScene
 
-# How far outside its box a thing's own surface may lie; and the height that is still road.
-_PADDING, _ROAD = 0.3, 0.12
+_PADDING = 0.3  # how far outside its box a thing's own surface may lie
 # A shadow reaches so many of its caster's heights. It is this much darker than the road around.
 _SHADOW_HEIGHTS, _DARKER = 0.9, 0.72
 _RING = 2.0  # metres of that road
@@ -71,10 +71,10 @@ def _owners(
         local = pose.inverse().apply(rows.means[near])
         gaps = (np.abs(local[:, :2]) - size[:2] / 2).max(-1)
         heights = _heights(rows.means[near], local, size, surface)
-        is_own = (gaps < min(_PADDING, size[1] / 3)) & (heights > _ROAD)
+        is_own = (gaps < min(_PADDING, size[1] / 3)) & (heights > ROAD)
         is_own &= local[:, 2] < size[2] / 2 + _PADDING
         if with_shadows:
-            on_road = (heights <= _ROAD) & (heights > -0.5)
+            on_road = (heights <= ROAD) & (heights > -0.5)
             is_own |= on_road & (gaps < shade) & _is_shaded(rows[near], on_road & (gaps > shade))
         is_own &= gaps < best[near]
         owners[near[is_own]], best[near[is_own]] = index, gaps[is_own]

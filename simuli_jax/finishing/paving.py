@@ -11,6 +11,7 @@ from scipy import ndimage
 from simuli_jax.geometry import harmonics, rotations
 from simuli_jax.geometry.arrays import single_precision
 from simuli_jax.geometry.poses import Motion, Pose
+from simuli_jax.ground.heights import ROUGH_ROAD
 from simuli_jax.ground.road_surface import RoadSurface
 from simuli_jax.rendering.composite import composite
 from simuli_jax.rendering.types import View
@@ -23,7 +24,6 @@ from simuli_jax.sensors.rays import Scan
 CELLS, _MARGIN, _PIXELS = 48, 16, 3
 _SIDE = CELLS + 2 * _MARGIN
 _ALTITUDE = 10  # sides of the square
-_ON_ROAD = 0.3  # metres
 # A disc's deviation, in cells; its thickness in metres; and its opacity's logit.
 _WIDTH, _THICKNESS, _LOGIT = 0.7, 0.005, 6.0
 # Gaussians are drawn in the order of their centres, so a disc would cover the colours beside it.
@@ -88,7 +88,7 @@ def _from_above(
     heights = rows.means[:, 2] - surface.height_at(rows.means)
     level = rows.replace(
         means=np.c_[rows.means[:, :2] - middle[:2], heights], harmonics=rows.harmonics[:, :1]
-    )[np.abs(heights) < _ON_ROAD]
+    )[np.abs(heights) < ROUGH_ROAD]
     # Few sizes, as each compiles. The image's rows run along x, and its columns along y.
     level = level.padded(1 << max(16, level.capacity.bit_length()))
     above = np.c_[[[0, 1, 0], [1, 0, 0], [0, 0, -1]], [0, 0, _ALTITUDE * _SIDE * cell]]

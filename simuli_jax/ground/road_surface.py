@@ -11,9 +11,7 @@ from simuli_jax.geometry import rotations
 from simuli_jax.geometry.arrays import normalised
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.ground.fitting import REACH, Ground, fit_ground, recentred
-from simuli_jax.logs.log import Drive
-from simuli_jax.scene.gaussians import BACKGROUND
-from simuli_jax.scene.joined import AnyScene
+from simuli_jax.scene.gaussians import BACKGROUND, Gaussians
 
 _PATCH_METRES = 40.0
 _FOOT = 1.5  # metres from a vehicle's middle to where its slope is taken
@@ -24,10 +22,9 @@ _SURE_RISE, _SURE_TILT = 0.03, np.radians(0.6)
 class RoadSurface:
     """Patches along the path are fitted when they are first needed, and fade into each other."""
 
-    def __init__(self, scene: AnyScene, drive: Drive) -> None:
-        self._rows = scene.lidar_gaussians if drive.lidars else scene.camera_gaussians
-        self._path, self._patches = drive.waypoints, dict[int, Ground]()
-        self._top = max(float(mount.position[2]) for mount in drive.mounts.values())
+    def __init__(self, rows: Gaussians, path: Float[np.ndarray, "n 3"], top: float) -> None:
+        """`path` is the vehicle's, and its highest sensor is `top` metres over that."""
+        self._rows, self._path, self._top, self._patches = rows, path, top, dict[int, Ground]()
         steps = np.linalg.norm(np.diff(self._path, axis=0, prepend=self._path[:1]), axis=-1)
         self._places = np.cumsum(steps) / _PATCH_METRES
 

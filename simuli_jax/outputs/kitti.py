@@ -45,7 +45,7 @@ def rectified(camera: Camera) -> Camera:
 
 @functools.lru_cache(maxsize=16)
 def _with_rectified(simulator: Simulator, name: str) -> Simulator:
-    return simulator._with_camera(name, rectified(simulator.rig.sensors[name]))
+    return simulator.with_camera(name, rectified(simulator.rig.sensors[name]))
 
 
 def write_frame(paths: Mapping[str, Path], simulator: Simulator, frame: Frame) -> None:
@@ -61,8 +61,8 @@ def write_frame(paths: Mapping[str, Path], simulator: Simulator, frame: Frame) -
         sweep = replay(simulator, dataclasses.replace(frame, sensor=name, motion=still))[0]
         assert isinstance(sweep, LidarFrame)
         clouds.write_bin(paths["velodyne"], sweep, mount)
-        world_from_lidar = simulator._calibrated(name, still, frame.time)[0].world_from_local
-        world_from_bin = world_from_lidar @ clouds.bin_from_lidar(mount).inverse()
+        true, _ = simulator.instrument(name).calibrated(simulator.scene, still, frame.time)
+        world_from_bin = true.world_from_local @ clouds.bin_from_lidar(mount).inverse()
     lens = camera.lens
     assert isinstance(lens, Pinhole)
     projection = np.array([[lens.fx, 0, lens.cx, 0], [0, lens.fy, lens.cy, 0], [0, 0, 1, 0]])

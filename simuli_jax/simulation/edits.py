@@ -1,4 +1,4 @@
-"""Edits. Each takes a simulator and gives a new one; cameras, LiDARs and boxes all follow."""
+"""Edits of the path and of single actors. `simuli_jax.edits` offers them to users."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -11,13 +11,8 @@ from simuli_jax.finishing.parked import vacated
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.runs.actors import Actor, body_of
-from simuli_jax.scene.bodies import KNOT_SECONDS, Bodies
-from simuli_jax.simulation.route import Road
+from simuli_jax.scene.bodies import Bodies
 from simuli_jax.simulation.simulator import Simulator
-from simuli_jax.simulation.traffic import Traffic
-from simuli_jax.simulation.vehicle import Chassis, Vehicle
-
-__all__ = ["copy", "follow", "move", "react", "remove", "reroute", "retime", "shift_lane"]
 
 
 def follow(simulator: Simulator, path: Trajectory) -> Simulator:
@@ -28,7 +23,7 @@ def follow(simulator: Simulator, path: Trajectory) -> Simulator:
 def shift_lane(simulator: Simulator, left: float) -> Simulator:
     """Moves the vehicle's path so many metres to its left. It stays on the road."""
     before = simulator.path.world_from_local
-    poses = simulator._road.settled(before, before @ _offset((0, left, 0)))
+    poses = simulator.road.settled(before, before @ _offset((0, left, 0)))
     return follow(simulator, simulator.path.replace(world_from_local=poses))
 
 
@@ -38,7 +33,7 @@ def remove(simulator: Simulator, actor: str) -> Simulator:
     bodies, body = _find(simulator, actor)
     lifetimes = bodies.lifetimes.copy()
     lifetimes[body] = np.inf, -np.inf
-    return _with_bodies(simulator, bodies.replace(lifetimes=lifetimes))
+    return with_bodies(simulator, bodies.replace(lifetimes=lifetimes))
 
 
 def move(
@@ -57,8 +52,8 @@ def move(
     bodies, body = _find(simulator, actor)
     poses, shift = bodies.world_from_bodies(bodies.knot_times)[body], _offset(offset)
     moved = (poses @ shift if own_axes else shift @ poses) @ _offset((0, 0, 0), yaw)
-    poses = simulator._road.settled(poses, moved, shift.position[2])
-    return _with_bodies(simulator, bodies.with_path(body, poses, bodies.lifetimes[body]))
+    poses = simulator.road.settled(poses, moved, shift.position[2])
+    return with_bodies(simulator, bodies.with_path(body, poses, bodies.lifetimes[body]))
 
 
 def retime(simulator: Simulator, actor: str, delay: float = 0.0, speed: float = 1.0) -> Simulator:
@@ -74,7 +69,7 @@ def retime(simulator: Simulator, actor: str, delay: float = 0.0, speed: float = 
         bending = bending.retimed(body, start - speed * (start + delay), speed)
         scene = simulator.scene.replace(bending=jax.device_put(bending))
         simulator = dataclasses.replace(simulator, scene=scene)
-    return _with_bodies(simulator, bodies.with_path(body, poses, lifetime))
+    return with_bodies(simulator, bodies.with_path(body, poses, lifetime))
 
 
 def reroute(simulator: Simulator, actor: str, path: Trajectory) -> Simulator:
@@ -83,7 +78,7 @@ def reroute(simulator: Simulator, actor: str, path: Trajectory) -> Simulator:
     bodies, body = _find(simulator, actor)
     bodies = bodies.covering(path.times[0], path.times[-1])
     poses = path.at(np.clip(bodies.knot_times, path.times[0], path.times[-1]))
-    return _with_bodies(simulator, bodies.with_path(body, poses, np.array([-np.inf, np.inf])))
+    return with_bodies(simulator, bodies.with_path(body, poses, np.array([-np.inf, np.inf])))
 
 
 def copy(simulator: Simulator, actor: str, name: str, source: Simulator | None = None) -> Simulator:
@@ -104,24 +99,13 @@ def copy(simulator: Simulator, actor: str, name: str, source: Simulator | None =
     return dataclasses.replace(simulator, scene=jax.device_put(scene), actors=actors)
 
 
-def react(simulator: Simulator, until: float | None = None) -> Simulator:
-    """Actors brake for each other, and for the vehicle on its path. Make it the last edit."""
-    first, last = simulator.span[0], simulator.span[1] if until is None else until
-    chassis = Chassis.of(simulator, Vehicle(), Road(simulator).clearance())
-    traffic = Traffic(simulator.scene.bodies, first, last)
-    for time in np.arange(first, last, KNOT_SECONDS):
-        motion = simulator.path.motion(time)
-        traffic.advance(KNOT_SECONDS, chassis.box(motion.world_from_local), motion.velocity)
-    return _with_bodies(simulator, traffic.bodies())
-
-
 def _unparked(simulator: Simulator, actor: str) -> Simulator:
     """Before a parked actor leaves, there must be road beneath it."""
     actors, body = [*simulator.actors], body_of(simulator.actors, actor)
     if not actors[body - 1].parked:
         return simulator
     actors[body - 1] = dataclasses.replace(actors[body - 1], parked=False)
-    scene = jax.device_put(vacated(simulator.scene, body, simulator._road))
+    scene = jax.device_put(vacated(simulator.scene, body, simulator.road))
     return dataclasses.replace(simulator, scene=scene, actors=tuple(actors))
 
 
@@ -136,7 +120,7 @@ def _offset(position: Sequence[float], yaw: float = 0.0) -> Pose:
     return Pose.from_offset(values)
 
 
-def _with_bodies(simulator: Simulator, bodies: Bodies) -> Simulator:
+def with_bodies(simulator: Simulator, bodies: Bodies) -> Simulator:
     return dataclasses.replace(
         simulator, scene=simulator.scene.replace(bodies=jax.device_put(bodies))
     )

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from simuli_jax.geometry.boxes import crossing, edge_points
 from simuli_jax.geometry.poses import Motion, Pose
+from simuli_jax.ground.heights import ROAD, is_over_floor
 from simuli_jax.logs.log import Frame, Image, Sweep
 from simuli_jax.scene.classes import ObjectClass, class_of
 from simuli_jax.sensors.cameras import Camera
@@ -21,8 +22,6 @@ from simuli_jax.simulation.simulator import Simulator
 Rectangle = tuple[float, float, float, float]
 # A rendered surface may lie this far outside its box, in metres and as a share of its range.
 _SLACK, _SLACK_SHARE = 0.3, 0.02
-# A box's lowest metres hold the road.
-_GROUND = 0.12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,24 +80,24 @@ def on_actors(
     simulator: Simulator, frame: Frame, recorded: Image | Sweep
 ) -> Bool[np.ndarray, "rows columns"]:
     """A recorded frame's pixels, or its returns, that are in the boxes of actors that move."""
-    motion, time = simulator._calibrated(frame.sensor, frame.motion, frame.time)
+    instrument = simulator.instrument(frame.sensor)
+    motion, time = instrument.calibrated(simulator.scene, frame.motion, frame.time)
     objects, chosen = objects_at(simulator, time), np.zeros(recorded.valid.size, bool)
-    rays = (
-        recorded.rays if isinstance(recorded, Sweep) else simulator.rig.sensors[frame.sensor].rays
-    )
+    rays = recorded.rays if isinstance(recorded, Sweep) else instrument.sensor.rays
     movers = [index for index, thing in enumerate(objects.things) if not thing.parked]
     for met in _meetings(rays, motion, objects, movers):
         inside = np.ones(len(met.rays), bool)
         if isinstance(recorded, Sweep):
             found = recorded.ranges.ravel()[met.rays]
-            inside = (found > np.maximum(met.enters - _GROUND, 0)) & (found < met.leaves)
+            inside = (found > np.maximum(met.enters - ROAD, 0)) & (found < met.leaves)
         chosen[met.rays[inside]] = True
     return chosen.reshape(recorded.valid.shape)
 
 
 def labels_of(simulator: Simulator, frame: Frame, reading: CameraFrame | LidarFrame) -> Labels:
-    motion, time = simulator._calibrated(frame.sensor, frame.motion, frame.time)
-    sensor, objects = simulator.rig.sensors[frame.sensor], objects_at(simulator, time)
+    instrument = simulator.instrument(frame.sensor)
+    motion, time = instrument.calibrated(simulator.scene, frame.motion, frame.time)
+    sensor, objects = instrument.sensor, objects_at(simulator, time)
     ranges, drawn = np.asarray(reading.ranges).ravel(), np.asarray(reading.actor_ids).ravel()
     lit = (sensor.lit if isinstance(sensor, Camera) else reading.rays.distinct).ravel()
     ids, labels = np.zeros(len(ranges), np.int32), []
@@ -112,7 +111,7 @@ def labels_of(simulator: Simulator, frame: Frame, reading: CameraFrame | LidarFr
         found, slack = ranges[near], _SLACK + _SLACK_SHARE * np.abs(enters)
         is_own = drawn[near] == number
         is_hidden = (found > 0) & (found < enters - slack) & ~is_own
-        is_own &= starts[:, 2] + found * rates[:, 2] > min(_GROUND, size[2] / 4) - size[2] / 2
+        is_own &= is_over_floor(starts[:, 2] + found * rates[:, 2], size[2])
         ids[near[is_own]] = number
         label = Label(
             number,

@@ -58,7 +58,7 @@ class LidarFrame(struct.PyTreeNode):
     @property
     def points(self) -> Float[AnyArray, "beams columns 3"]:
         """As a driver gives them: in the sensor's frame at each point's own time."""
-        along = jax.jit(_along) if isinstance(self.ranges, jax.Array) else _along
+        along = _compiled_along if isinstance(self.ranges, jax.Array) else _along
         return along(self.rays.origins, self.rays.directions, self.ranges)
 
     @property
@@ -71,6 +71,9 @@ class LidarFrame(struct.PyTreeNode):
 
 def _along(origins: AnyArray, directions: AnyArray, ranges: AnyArray) -> AnyArray:
     return origins + directions * ranges[..., None]
+
+
+_compiled_along = jax.jit(_along)
 
 
 def as_sweep(frame: LidarFrame) -> Sweep:

@@ -1,6 +1,5 @@
 """Simulates a list of frames, one by one, on all local devices."""
 
-import dataclasses
 import queue
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -12,8 +11,9 @@ from simuli_jax.io.prefetch import ahead
 from simuli_jax.logs.log import Frame
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rays import Rays
+from simuli_jax.simulation.instrument import sense
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
-from simuli_jax.simulation.simulator import Simulator
+from simuli_jax.simulation.simulator import Simulator, warn_if_far
 
 T = TypeVar("T")
 
@@ -25,14 +25,13 @@ def replay(
 
     Also gives the seconds of the whole model call, without tiling or copies to the host.
     """
-    sensor, lidar, scan = simulator.rig.sensors[frame.sensor], None, None
-    if rays is not None and isinstance(sensor, Lidar):
-        lidar = dataclasses.replace(sensor, rays=rays)
-        scan = lidar.scan()
+    instrument = simulator.instrument(frame.sensor)
+    if rays is not None and isinstance(instrument.sensor, Lidar):
+        instrument = instrument.casting(rays)
     start = time.perf_counter()
-    reading = simulator._sense(frame.sensor, frame.motion, frame.time, lidar, scan)
+    (reading,) = sense(simulator.scene, [(instrument, frame.motion)], frame.time)
     seconds = (jax.block_until_ready(reading), time.perf_counter() - start)[1]
-    simulator._warn_if_far(simulator.path.at(frame.time).position)
+    warn_if_far(simulator.drive, simulator.path.at(frame.time).position)
     return jax.device_get(reading), seconds
 
 

@@ -5,9 +5,11 @@ small serial steps run, another's kernels keep the other cores busy.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
 
@@ -44,6 +46,22 @@ def sensed(
 ) -> list[tuple[Array, Array, Array]]:
     """A camera's colours, ranges and actor ids; a LiDAR's ranges, intensities and actor ids."""
     return [(_lidar if job.is_lidar else _camera)(scene, job, time) for job in jobs]
+
+
+@jax.jit
+def corrected(scene: AnyScene, job: Job, time: Float[Array, ""]) -> tuple[Motion, Array]:
+    """A recorded sensor's true motion, and how late its clock is."""
+    assert job.recorded is not None
+    calibration = scene_at(scene, job.vehicle, time).calibration
+    true, later = calibration.corrected(job.recorded, job.motion, time)
+    return true, later - time
+
+
+def single(tree: Any) -> Any:
+    """One type for every call, so that none compiles again."""
+    return jax.tree.map(
+        lambda a: (jnp if isinstance(a, jax.Array) else np).asarray(a, np.float32), tree
+    )
 
 
 def _actor_ids(picked: Array, ranges: Array) -> Int[Array, "rows columns"]:

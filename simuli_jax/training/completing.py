@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from simuli_jax.finishing import paving
 from simuli_jax.finishing.mirroring import mirrored
+from simuli_jax.finishing.road import road_of
 from simuli_jax.geometry.clouds import at_most
 from simuli_jax.ground.road_surface import RoadSurface
 from simuli_jax.logs.log import Frame
@@ -32,7 +33,7 @@ _RANGE = 5.0  # sets the size of a new row's steps
 
 def completed(state: TrainState, data: TrainingFrames) -> TrainState:
     scene = jax.device_get(state.scene)
-    surface, depths = RoadSurface(scene, data.drive), _depth_images(scene, data)
+    surface, depths = road_of(scene, data.drive), _depth_images(scene, data)
     for kind, frames in (("camera", data.images), ("lidar", data.sweeps)):
         rows: Gaussians = getattr(scene, f"{kind}_gaussians")
         free = np.flatnonzero(~rows.live)

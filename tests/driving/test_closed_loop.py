@@ -11,8 +11,8 @@ from scipy.optimize import linprog
 
 import simuli_jax as sj
 from simuli_jax import drive
+from simuli_jax.driving.route import Road
 from simuli_jax.geometry.boxes import Upright, overlap
-from simuli_jax.simulation.route import Road
 from tests import helpers
 
 EXAMPLES = helpers.ROOT / "examples"

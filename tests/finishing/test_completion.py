@@ -9,9 +9,9 @@ import pytest
 import simuli_jax as sj
 from simuli_jax.finishing import paving
 from simuli_jax.finishing.mirroring import mirrored
+from simuli_jax.finishing.road import road_of
 from simuli_jax.geometry import harmonics
 from simuli_jax.geometry.arrays import normalised
-from simuli_jax.ground.road_surface import RoadSurface
 from simuli_jax.logs import synthetic
 from simuli_jax.logs.log import Track
 from simuli_jax.logs.synthetic import street
@@ -66,7 +66,7 @@ def test_a_shifted_vehicle_and_a_moved_actor_climb_and_roll_with_a_bank(street_r
 def test_paving_closes_a_hole_in_the_roads_colour_and_adds_nothing_elsewhere(street_run):
     rows, middle = ground(lambda x, y: 0.05 * x), np.array([6.0, 0, 0.3])
     rows = rows[np.abs(rows.means[:, :2] - [8, 2]).max(-1) > 2]
-    surface = on(rows, street_run)._road
+    surface = on(rows, street_run).road
     discs = paving.paving(rows, surface, middle, 0.4, lambda xy: np.ones(len(xy), bool), True)
     assert np.abs(discs.means[:, :2] - [8, 2]).max() < 2.4
     np.testing.assert_allclose(greys(discs), GREY, atol=0.01)
@@ -96,7 +96,7 @@ def test_a_parked_car_takes_its_shadow_along_and_its_mask_leaves_that_out(street
     assert heights[image.actor_ids == 2].min() > 0.09
 
     left = jax.device_get(sj.edits.remove(sim, "parked").scene.camera_gaussians).of_body(0)
-    opacities, colours = paving._from_above(left, sim._road, PLACE.position, 0.1)
+    opacities, colours = paving._from_above(left, sim.road, PLACE.position, 0.1)
     assert opacities.min() > 0.85
     np.testing.assert_allclose(colours / opacities[..., None], GREY, atol=0.02)
 
@@ -147,7 +147,7 @@ def test_nothing_is_added_where_a_camera_saw_past_it():
     depths = {f: np.nan_to_num(r, posinf=0).reshape(rays.times.shape) for f, r in true.items()}
     hides = completing._would_hide(rows, scene, data, depths)
     assert hides.tolist() == [True, False, False]
-    assert abs(RoadSurface(scene, data.drive).height_at(np.array([8.0, 0]))) < 0.05
+    assert abs(road_of(scene, data.drive).height_at(np.array([8.0, 0]))) < 0.05
 
 
 def test_what_a_lidar_saw_through_floats_unless_a_return_is_beside_it():

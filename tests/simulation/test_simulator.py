@@ -17,6 +17,8 @@ from simuli_jax.logs.synthetic import street
 from simuli_jax.rendering import reference
 from simuli_jax.rendering.composite import composite
 from simuli_jax.simulation import simulator as module
+from simuli_jax.simulation.instrument import sense
+from simuli_jax.simulation.sensing import sensed
 from tests import helpers
 from tests.rendering import scenes
 
@@ -149,12 +151,12 @@ def test_sensors_together_give_what_each_does_alone(sim):
 
 def test_nothing_compiles_again_between_poses_or_after_an_edit(sim):
     sim.render(sim.path.at(0.0), 0)
-    sizes = [f._cache_size() for f in (module.sensed, module._boxes)]
+    sizes = [f._cache_size() for f in (sensed, module._boxes)]
     edited = sj.edits.move(sj.edits.remove(sim, "red_car"), "red_car", [1, 0, 0])
     edited.render(
         sj.Motion.since(sim.path.at(0.3), sj.Pose.upright([3, 1, 0], 0.1), 0.1), np.float64(0.4)
     )
-    assert sizes == [f._cache_size() for f in (module.sensed, module._boxes)]
+    assert sizes == [f._cache_size() for f in (sensed, module._boxes)]
 
 
 def test_it_warns_far_from_the_recording(sim, recwarn):
@@ -170,7 +172,9 @@ def test_rays_tiled_as_aimed_give_what_the_stated_rays_give_with_slack(sim):
     scene = sim.scene.replace(responses=(response.replace(biases=biases),))
     aimed, lidar = sj.Simulator.of(scene, sim.drive), sim.rig.sensors["lidar"]
     found = frames(aimed).lidars["lidar"]
-    wanted = aimed._sense("lidar", found.motion, TIME, lidar, lidar.scan())
+    wanted = sense(
+        aimed.scene, [(aimed.instrument("lidar").casting(lidar.rays), found.motion)], TIME
+    )[0]
     assert np.percentile(np.abs(found.ranges - wanted.ranges), 99.5) < 1e-3
     assert np.mean(np.abs(found.ranges - frames(sim).lidars["lidar"].ranges) > 0.01) > 0.3
 

@@ -14,6 +14,8 @@ import numpy as np
 
 from simuli_jax.bridges.alpasim import conversions
 from simuli_jax.bridges.alpasim.schema import API_VERSION, wire
+from simuli_jax.driving.route import Road
+from simuli_jax.driving.vehicle import Chassis, Vehicle
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
@@ -23,9 +25,7 @@ from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.rigs import Rig
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
 from simuli_jax.simulation.replay import replay
-from simuli_jax.simulation.route import Road
 from simuli_jax.simulation.simulator import Simulator
-from simuli_jax.simulation.vehicle import Chassis, Vehicle
 
 SERVICE = "nre.grpc.protos.sensorsim.SensorsimService"
 _MAX_FRAMES, _MAX_WAITING = 64, 32
@@ -160,7 +160,7 @@ class Sensorsim:
 
     def _fit_camera(self, name: str, camera: Camera) -> Simulator:
         if name:
-            return self._simulator._with_camera(name, camera)
+            return self._simulator.with_camera(name, camera)
         return self._simulator.with_rig(Rig({name: camera}, {name: Pose.identity()}))
 
     def _sense(

@@ -12,12 +12,13 @@ from scipy.spatial import KDTree
 from simuli_jax.geometry.clouds import TimedCloud, one_per_voxel, voxel_keys
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.ground.fitting import REACH, Ground, fit_ground
+from simuli_jax.ground.heights import ROUGH_ROAD
 from simuli_jax.io.prefetch import ahead
 from simuli_jax.io.spool import Spool
 from simuli_jax.survey.free_space import FreeSpace
 
 # Heights over the ground. Clusters stop short of the crowns of trees that traffic passes under.
-LOWEST, CLUSTERED, HIGHEST = 0.25, 2.6, 4.4
+LOWEST, CLUSTERED, HIGHEST = ROUGH_ROAD, 2.6, 4.4
 _VOXEL, _STAY_VOXEL = 0.12, 0.3
 _AROUND = (np.array([*np.ndindex(2, 2, 2)]) - 0.5) * 0.8 * _STAY_VOXEL
 # The sweeps so many seconds before and after are asked about each point.

@@ -19,9 +19,10 @@ from simuli_jax.geometry.clouds import TimedCloud, at_most, one_per_voxel
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.ground.fitting import fit_ground
+from simuli_jax.ground.heights import ROUGH_ROAD
 from simuli_jax.io.prefetch import ahead
 
-_MAP_SWEEPS, _NEIGHBOURS, _ABOVE_GROUND = 4, 16, 0.3
+_MAP_SWEEPS, _NEIGHBOURS = 4, 16
 _MAX_SPEED = 45.0
 # An axis with this little of the best one's information keeps the speed that it had.
 _FREE_AXIS = 0.004
@@ -66,7 +67,7 @@ def _thinned(cloud: TimedCloud, sensor: Float[np.ndarray, "3"]) -> _Thinned:
     voxel = float(np.clip(np.median(np.linalg.norm(cloud.points - sensor, axis=-1)) / 20, 0.1, 0.5))
     points = cloud.points[one_per_voxel(cloud.points, voxel / 2)].astype(float)
     ground = fit_ground(points, sensor)
-    standing = points[points[:, 2] - ground.height_at(points[:, :2]) > _ABOVE_GROUND]
+    standing = points[points[:, 2] - ground.height_at(points[:, :2]) > ROUGH_ROAD]
     points = np.r_[standing, ground.samples(), points[:_NEIGHBOURS]]
     prepared = small_gicp.preprocess_points(points, voxel, _NEIGHBOURS)[0]
     return _Thinned(cloud.time, voxel, standing, prepared.points()[:, :3], prepared, ground.normal)

@@ -8,13 +8,12 @@ from flax import struct
 from jaxtyping import Float, Int
 
 from simuli_jax.geometry.clouds import least_of_each
+from simuli_jax.ground.heights import is_over_floor
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.scene.gaussians import BACKGROUND
 
 # Boxes are drawn tight, and mirrors and feet stick out of them.
 BOX_PADDING = np.array([0.25, 0.25, 0.1])
-# The lowest part of a box is road.
-ROAD_HEIGHT = 0.1
 _MERGE_POINTS = 4_000_000
 _HASH = (0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F, 0x165667B19E3779F9, 0x27D4EB2F165667C5, 0x5851F42D)
 
@@ -66,7 +65,7 @@ def on_bodies(
             continue
         local = motion.to_local(cloud.points[near], delays[near])
         inside = (np.abs(local) < half + BOX_PADDING).all(-1) & (owners[near] == BACKGROUND)
-        inside &= with_road | (local[:, 2] > ROAD_HEIGHT - half[2])
+        inside &= with_road | is_over_floor(local[:, 2], 2 * half[2])
         taken = near[inside]
         points[taken], owners[taken] = local[inside], body
         normals[taken] = motion.world_from_local.inverse().rotate(normals[taken])

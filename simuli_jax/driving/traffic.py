@@ -8,10 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from simuli_jax.driving.route import Road
+from simuli_jax.driving.vehicle import Chassis, Vehicle
 from simuli_jax.geometry.boxes import Upright, overlap, yaw_of
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
-from simuli_jax.scene.bodies import Bodies
+from simuli_jax.scene.bodies import KNOT_SECONDS, Bodies
+from simuli_jax.simulation.edits import with_bodies
+from simuli_jax.simulation.simulator import Simulator
 
 _HORIZON = np.arange(0, 3.01, 0.1)
 _RATES = np.linspace(1, 0, 21)
@@ -108,3 +112,14 @@ class Traffic:
             if not overlap(swept, others._replace(sizes=shrink * others.sizes)).any():
                 return float(rate)
         return 0.0
+
+
+def react(simulator: Simulator, until: float | None = None) -> Simulator:
+    """Actors brake for each other, and for the vehicle on its path. Make it the last edit."""
+    first, last = simulator.span[0], simulator.span[1] if until is None else until
+    chassis = Chassis.of(simulator, Vehicle(), Road(simulator).clearance())
+    traffic = Traffic(simulator.scene.bodies, first, last)
+    for time in np.arange(first, last, KNOT_SECONDS):
+        motion = simulator.path.motion(time)
+        traffic.advance(KNOT_SECONDS, chassis.box(motion.world_from_local), motion.velocity)
+    return with_bodies(simulator, traffic.bodies())
