@@ -3,8 +3,9 @@
     python -m experiments.plain_folders kitti_0001|lyft|radiate SOURCE OUTPUT
 
 SOURCE is a checkout of the repository that docs/results.md names for that drive. The folder says
-only what the source does: lenses, mounts and stamps. The vehicle's origin is on the road below the
-LiDAR. Labels go to `truth_boxes.csv`, which the manifest does not name, so training never sees them.
+only what the source does: lenses, mounts and stamps. The vehicle's origin is on the road below
+the LiDAR. Labels go to `truth_boxes.csv`, which the manifest does not name, so training is blind
+to them.
 """
 
 import argparse

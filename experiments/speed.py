@@ -1,4 +1,8 @@
-"""Our renderer beside its peers: python -m experiments.speed [--run=RUN] [--json]."""
+"""Our renderer beside its peers, or beside another release of itself.
+
+python -m experiments.speed [--run=RUN] [--json]
+python -m experiments.speed --run=RUN --against OTHER_PYTHON OTHER_RUN
+"""
 
 import argparse
 import contextlib
@@ -167,7 +171,15 @@ def main() -> None:
     parser.add_argument(
         "--memory", type=int, metavar="SCALE", help="only watch memory, on so many times the scene"
     )
+    parser.add_argument(
+        "--against", nargs=2, metavar=("PYTHON", "RUN"), help="only race --run against this one"
+    )
     arguments = parser.parse_args()
+    if arguments.against:
+        if not arguments.run:
+            parser.error("--against needs --run")
+        print(trained_speed.against_release(arguments.run, *arguments.against))
+        return
     common.prepare()
     print(common.hardware())
 

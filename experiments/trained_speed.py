@@ -1,6 +1,9 @@
 """The part of the speed benchmark that needs a trained run and its log."""
 
+import contextlib
 import dataclasses
+import subprocess
+import sys
 from typing import Any
 
 import numpy as np
@@ -15,6 +18,19 @@ from simuli_jax.training.config import Config
 from simuli_jax.training.replicas import Replicas
 
 LAPS, PERIOD = 24, 0.1
+# Answers each line with the seconds of a frame of the whole rig. Any release can run it.
+_RACER = """
+import sys, time, numpy, simuli_jax
+simulator = simuli_jax.load(sys.argv[1])
+for share in sys.stdin:
+    moment = numpy.interp(float(share), (0, 1), simulator.span)
+    motion, start = simulator.path.motion(moment), time.perf_counter()
+    snapshot = simulator.render(motion, moment)
+    [frame.pixels for frame in snapshot.cameras.values()]
+    [numpy.asarray(f.points)[numpy.asarray(f.returned)] for f in snapshot.lidars.values()]
+    print(time.perf_counter() - start, flush=True)
+"""
+_TURNS, _FRAMES = 15, 5
 
 
 def measure(folder: str, stages: dict[str, Any]) -> dict[str, float]:
@@ -59,3 +75,27 @@ def measure(folder: str, stages: dict[str, Any]) -> dict[str, float]:
     seconds = common.race({"step": step, "renders": renders}, LAPS)
     print(f"Trained scene: the rig {1e3 * rig:.1f} ms, a step {1e3 * seconds['step']:.1f} ms")
     return {"rig_realtime": PERIOD / rig, "step_vs_render": seconds["step"] / seconds["renders"]}
+
+
+def against_release(run: str, other_python: str, other_run: str) -> str:
+    """The two take turns, as a host's speed drifts."""
+    # With -I, the other Python cannot find this package through the working folder.
+    commands = [sys.executable, "-c", _RACER, run], [other_python, "-I", "-c", _RACER, other_run]
+    turns, pipe = np.linspace(0, 1, (_TURNS + 1) * _FRAMES).reshape(-1, _FRAMES), subprocess.PIPE
+    with contextlib.ExitStack() as stack:
+        started = (subprocess.Popen(c, stdin=pipe, stdout=pipe, text=True) for c in commands)
+        racers = [*map(stack.enter_context, started)]
+        laps = [[[_lap(racer, share) for share in turn] for racer in racers] for turn in turns]
+    seconds = np.median(laps[1:], axis=-1)
+    ours, theirs = 1e3 * np.median(seconds, axis=0)
+    ratio = np.median(seconds[:, 1] / seconds[:, 0])
+    return f"{ours:.0f} ms against {theirs:.0f} ms: this one is {ratio:.2f} times as fast"
+
+
+def _lap(racer: subprocess.Popen[str], share: float) -> float:
+    assert racer.stdin
+    assert racer.stdout
+    print(share, file=racer.stdin, flush=True)
+    if not (answer := racer.stdout.readline()):
+        raise SystemExit("one of the two could not render its run")
+    return float(answer)
