@@ -14,7 +14,6 @@ from experiments import common, variants
 from simuli_jax.building import train_on
 from simuli_jax.logs.formats import read_log
 from simuli_jax.logs.log import Log
-from simuli_jax.scene.scene import Scene
 from simuli_jax.training.config import Config
 
 BASE = Config(
@@ -90,7 +89,6 @@ def run(job: tuple[str, str, int]) -> list[Any]:
     with tempfile.TemporaryDirectory() as folder:
         scene = train_on(log, data, Path(folder), config, say=lambda _: None).scene()
     if variant.patch is variants.sharing_one_set:
-        assert isinstance(scene, Scene)  # one stretch
         scene = variants.as_two_sets(scene)
     figures = common.figures(scene, log)
     return [name, *(figures[column] for column in COLUMNS), *variant.paper]

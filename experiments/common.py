@@ -16,7 +16,7 @@ from simuli_jax.io.prefetch import serial_blas
 from simuli_jax.logs.log import Log
 from simuli_jax.rendering import backend
 from simuli_jax.rendering.caches import cache_compilations
-from simuli_jax.scene.joined import AnyScene
+from simuli_jax.scene.scene import Scene
 from simuli_jax.simulation.simulator import Simulator
 
 
@@ -54,6 +54,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *cells])
 
 
-def figures(scene: AnyScene, log: Log, split: str = "test") -> dict[str, Any]:
+def figures(scene: Scene, log: Log, split: str = "test") -> dict[str, Any]:
     summary = scores.summary(scores.score_frames(Simulator.of(scene, log.drive), log, split))
     return {name: figure["value"] for name, figure in summary.items()}

@@ -56,8 +56,7 @@ def shapes(config: Config) -> tuple[Any, Any]:
     camera_rows, scene, track = config.max_gaussians - lidar_rows, state.scene, data.tracks[0]
     calibration = sized(scene.calibration, CAMERAS + 1)
     scene = scene.replace(
-        camera_gaussians=sized(scene.camera_gaussians, camera_rows),
-        lidar_gaussians=sized(scene.lidar_gaussians, lidar_rows),
+        gaussians=scene.gaussians.map(sized, (camera_rows, lidar_rows)),
         bodies=single_precision(
             Bodies.following([track.path] * ACTORS, [track.size] * ACTORS, (0, 8))
         ),
@@ -72,12 +71,9 @@ def shapes(config: Config) -> tuple[Any, Any]:
         ),
     )
     moments = jax.eval_shape(dense_optimiser(scene, config).init, optimiser.dense_parameters(scene))
-    rows = {
-        "camera_rows": sized(state.camera_rows, camera_rows),
-        "lidar_rows": sized(state.lidar_rows, lidar_rows),
-    }
+    rows = state.rows.map(sized, (camera_rows, lidar_rows))
     return state.replace(
-        scene=scene, anchors=sized(state.anchors, camera_rows), optimiser=moments, **rows
+        scene=scene, anchors=sized(state.anchors, camera_rows), optimiser=moments, rows=rows
     ), batch
 
 
@@ -126,14 +122,14 @@ def sized_on(count: int, config: Config, state: Any, batch: Any) -> dict[str, An
 
     index = placed(jax.eval_shape(morton_search.index_of, lidar))
     part = placed(jax.ShapeDtypeStruct((anchoring.QUERY_ROWS,), "int32"))
-    orders = placed([jax.ShapeDtypeStruct((s.capacity,), "int32") for s in (camera, lidar)])
+    orders = placed(state.scene.gaussians.map(lambda rows: rows.bodies))
     floats = placed(jax.ShapeDtypeStruct((camera.capacity,), bool))
     search = (index, lidar, camera, part, config.anchor_neighbours, anchoring.REACH)
     between: list[Any] = [
         densification._relocate.lower(
             state, floats, placed(draws_for(0, 0)), 1000, completing.RESERVED
         ),
-        densification._reorder.lower(state, *orders),
+        densification._reorder.lower(state, orders),
         densification._nearest.lower(camera, lidar, state.anchors.neighbours),
         morton_search.spatial_order.lower(camera),
         morton_search.index_of.lower(lidar),

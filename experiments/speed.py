@@ -27,7 +27,8 @@ from simuli_jax.logs.log import Drive, Frame
 from simuli_jax.rendering import backend
 from simuli_jax.rendering.frames import FrameRequest, render_image, render_sweep
 from simuli_jax.scene.bodies import Bodies
-from simuli_jax.scene.corrections import Calibration, Exposure, Response
+from simuli_jax.scene.calibration import Calibration, Exposure, Response
+from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.simulation.simulator import Simulator
@@ -42,8 +43,7 @@ def street(scale: int) -> Simulator:
     (camera, camera_mount), (lidar, lidar_mount) = timing_scene.SENSORS.values()
     beams, grid = lidar.shape[0], (8, 8, 4, 4, 3)
     scene = Scene(
-        gaussians,
-        gaussians,
+        Pair(gaussians, gaussians),
         Bodies.following([], [], (0, 1)),
         np.full((512, 512, 3), 0.5),
         Calibration(
@@ -73,9 +73,8 @@ def backward(simulator: Simulator, name: str) -> peers.Runner:
     scan, rows = jax.device_put(sensor.scan()), simulator.scene.camera_gaussians
 
     def loss(learned: Any, scene: Scene, request: FrameRequest) -> jax.Array:
-        scene = scene.replace(
-            **{f"{name}_gaussians": learned.replace(bodies=scene.camera_gaussians.bodies)}
-        )
+        own = learned.replace(bodies=scene.gaussians.camera.bodies)
+        scene = scene.replace(gaussians=Pair(own, own))
         if name == "camera":
             return jnp.sum(render_image(scene, request).colours ** 2)
         sweep = render_sweep(scene, request)

@@ -143,9 +143,7 @@ def main(folder: Path) -> None:
         print(*rows[-1], file=sys.stderr)
 
     def train(name: str, log: Log) -> Scene:
-        scene = train_on(log, synthetic.NAME, folder / name, CONFIG).scene()
-        assert isinstance(scene, Scene)  # one stretch
-        return scene
+        return train_on(log, synthetic.NAME, folder / name, CONFIG).scene()
 
     scene = train("plain", log)
     add("Held-out frames on the path", scene, log)

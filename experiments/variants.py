@@ -11,6 +11,7 @@ from simuli_jax.geometry import harmonics, rotations
 from simuli_jax.geometry.arrays import normalised
 from simuli_jax.logs.log import Log
 from simuli_jax.rendering import frames
+from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training import densification, optimiser, replicas, step
 from simuli_jax.training.start import first_scene
@@ -83,7 +84,7 @@ def as_two_sets(scene: Scene) -> Scene:
     """One shared set keeps colour in its first harmonic and the LiDAR's features in its second."""
     rows = scene.camera_gaussians
     camera, lidar = (rows.replace(harmonics=rows.harmonics[:, k : k + 1]) for k in (0, 1))
-    return scene.replace(camera_gaussians=camera, lidar_gaussians=lidar)
+    return scene.replace(gaussians=Pair(camera, lidar))
 
 
 def sharing_one_set() -> None:

@@ -62,6 +62,10 @@ def finish(process, status=0):
     return output
 
 
+def with_rows(scene, **sets):
+    return scene.replace(gaussians=scene.gaussians._replace(**sets))
+
+
 def assert_trees_equal(a, b):
     for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
         np.testing.assert_array_equal(x, y)

@@ -16,6 +16,7 @@ from simuli_jax.logs.log import Image, ReadOptions
 from simuli_jax.rendering import backend
 from simuli_jax.rendering.composite import composite
 from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.scene.pair import Pair
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Pinhole
 from simuli_jax.sensors.lidars import Lidar
@@ -148,8 +149,8 @@ def training(size: Size) -> Iterator[tuple[str, bool]]:
     config = dataclasses.replace(size.config, steps=5 * _STEPS, max_gaussians=rows)
     state, data = grey_drive(size, config)
     sky = np.zeros((config.sky_size, config.sky_size, 3), np.float32)
-    scene = state.scene.replace(camera_gaussians=camera, lidar_gaussians=lidar, sky=sky)
-    ranges = [np.full(own.capacity, 10, np.float32) for own in (camera, lidar)]
+    scene = state.scene.replace(gaussians=Pair(camera, lidar), sky=sky)
+    ranges = scene.gaussians.map(lambda own: np.full(own.capacity, 10, np.float32))
     replicas = Replicas(config, jax.local_devices())
     state = replicas.replicate(densification.further_state(scene, ranges, config, 0))
 

@@ -14,7 +14,8 @@ from simuli_jax.ground.heights import ROAD
 from simuli_jax.ground.road_surface import RoadSurface
 from simuli_jax.logs.log import Track
 from simuli_jax.scene.gaussians import BACKGROUND, Gaussians
-from simuli_jax.scene.joined import AnyScene
+from simuli_jax.scene.pair import IS_CAMERA
+from simuli_jax.scene.scene import Scene
 
 _PADDING = 0.3  # how far outside its box a thing's own surface may lie
 # A shadow reaches so many of its caster's heights. It is this much darker than the road around.
@@ -23,7 +24,7 @@ _RING = 2.0  # metres of that road
 _CELL = 0.2
 
 
-def with_bodies(scene: AnyScene, parked: Sequence[Track], surface: RoadSurface) -> AnyScene:
+def with_bodies(scene: Scene, parked: Sequence[Track], surface: RoadSurface) -> Scene:
     """It renders as before. The new bodies come last."""
     if not parked:
         return scene
@@ -45,11 +46,8 @@ def with_bodies(scene: AnyScene, parked: Sequence[Track], surface: RoadSurface) 
                 getattr(rows, name)[own] = array
         return rows
 
-    camera, lidar = (
-        handed_over(scene.camera_gaussians, True),
-        handed_over(scene.lidar_gaussians, False),
-    )
-    return scene.regrouped(scene.bodies.with_parked(poses, sizes), camera, lidar)
+    gaussians = scene.gaussians.map(handed_over, IS_CAMERA)
+    return scene.regrouped(scene.bodies.with_parked(poses, sizes), gaussians)
 
 
 def _owners(
@@ -102,7 +100,7 @@ def _is_shaded(rows: Gaussians, is_around: Bool[np.ndarray, " rows"]) -> Bool[np
     return greys < _DARKER * usual
 
 
-def vacated(scene: AnyScene, body: int, surface: RoadSurface) -> AnyScene:
+def vacated(scene: Scene, body: int, surface: RoadSurface) -> Scene:
     """With road in both sets where this parked body and its shadow lie."""
     own = jax.device_get(scene)
     pose, size = own.bodies.world_from_bodies(np.zeros(1))[body, 0], own.bodies.sizes[body]
@@ -113,8 +111,8 @@ def vacated(scene: AnyScene, body: int, surface: RoadSurface) -> AnyScene:
         return (np.abs(local[:, :2]) < reach).all(-1)
 
     cell = max(_CELL, np.hypot(*reach) / 24)
-    camera, lidar = (
-        paving(rows, surface, pose.position, cell, is_near, rows is own.camera_gaussians)
-        for rows in (own.camera_gaussians, own.lidar_gaussians)
-    )
-    return scene.with_rows(camera, lidar)
+
+    def road(rows: Gaussians, is_camera: bool) -> Gaussians:
+        return paving(rows, surface, pose.position, cell, is_near, is_camera)
+
+    return scene.with_rows(own.gaussians.map(road, IS_CAMERA))

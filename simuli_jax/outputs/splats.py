@@ -23,7 +23,7 @@ def _names(prefix: str, count: int) -> list[str]:
 
 def in_world(scene: Scene, time: float) -> Gaussians:
     """The camera Gaussians of every body that is there at this time, as one still background."""
-    rows = bent(scene, scene.camera_gaussians, np.float32(time))
+    rows = bent(scene, scene.gaussians.camera, np.float32(time))
     gaussians, bodies = jax.device_get((rows, scene.bodies))
     poses, parts = bodies.world_from_bodies(np.array([time], np.float32))[:, 0], []
     for body in np.flatnonzero(bodies.present(time)):

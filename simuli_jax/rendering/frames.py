@@ -13,7 +13,7 @@ from simuli_jax.geometry.poses import Motion
 from simuli_jax.rendering.composite import composite
 from simuli_jax.rendering.operations import add_sky, bend, boxed_ids, slice_grid
 from simuli_jax.rendering.types import Sums, View
-from simuli_jax.scene.corrections import Response
+from simuli_jax.scene.calibration import Response
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.rays import Scan
@@ -52,17 +52,17 @@ class SimulatedSweep(struct.PyTreeNode):
 
 
 def _view(scene: Scene, request: FrameRequest) -> tuple[View, Motion]:
-    motion, time, stretch = request.motion, request.time, jnp.float32(1)
+    motion, time, readout = request.motion, request.time, jnp.float32(1)
     if request.sensor is not None:
         motion, time = scene.calibration.corrected(request.sensor, motion, time)
-        stretch += jnp.asarray(scene.calibration.stretches)[request.sensor]
+        readout += jnp.asarray(scene.calibration.readouts)[request.sensor]
     view = View.of(scene.bodies.motions(time), motion)
     # A slower shutter is a faster world. The spin is left out: it would need the rays' gradients.
     spin = request.motion.world_from_local.inverse().rotate(request.motion.angular_velocity)
     view = view.replace(
         positions=jnp.where(scene.bodies.present(time)[:, None], view.positions, jnp.inf),
-        velocities=view.velocities * stretch,
-        angular_velocities=view.angular_velocities * stretch,
+        velocities=view.velocities * readout,
+        angular_velocities=view.angular_velocities * readout,
         spin=spin,
     )
     return view, motion
@@ -77,10 +77,9 @@ def bent(scene: Scene, rows: Gaussians, time: Float[AnyArray, ""]) -> Gaussians:
 
 
 def _drawn(
-    scene: Scene, kind: str, view: View, scan: Scan, time: Float[AnyArray, ""], **options: Any
+    scene: Scene, rows: Gaussians, view: View, scan: Scan, time: AnyArray, **options: Any
 ) -> Sums:
-    rows, cut_offs = (getattr(scene, f"{kind}_{part}") for part in ("gaussians", "cut_offs"))
-    sums = composite(bent(scene, rows, time), view, scan, cut_offs=cut_offs, **options)
+    sums = composite(bent(scene, rows, time), view, scan, **options)
     if not options.get("pick_bodies"):
         return sums
     ids = boxed_ids(scan.rays, sums.tags, sums.median_ranges, view, scene.bodies.sizes)
@@ -99,9 +98,10 @@ def render_image(
     The sky gets gradients only from rays that let more than `open_sky` of it through.
     """
     view, motion = _view(scene, request)
-    sums = _drawn(scene, "camera", view, request.scan, request.time, feature_floor=0.0, **tagging)
+    rows, options = scene.gaussians.camera, {"cut_offs": scene.cut_offs.camera, **tagging}
+    sums = _drawn(scene, rows, view, request.scan, request.time, feature_floor=0.0, **options)
     clear = 1 - sums.opacities
-    clear = jnp.where(clear > scene.camera_cut_offs.transmittance, clear, 0)
+    clear = jnp.where(clear > scene.cut_offs.camera.transmittance, clear, 0)
     # The sky could follow any turn of a camera, so it has no say in the learned calibration.
     given = request.motion.world_from_local.wxyz
     wxyz = given + jax.lax.stop_gradient(motion.world_from_local.wxyz - given)
@@ -137,9 +137,8 @@ def render_sweep(
     if response is not None and not is_aimed:
         scan = scan.replace(rays=scan.rays.replace(directions=response.aimed(scan.rays.directions)))
         slack = jnp.linalg.norm(jax.lax.stop_gradient(angles), axis=1).max()
-    sums = _shaped(
-        _drawn(scene, "lidar", view, scan, request.time, aim_slack=slack, **tagging), scan
-    )
+    options = {"cut_offs": scene.cut_offs.lidar, "aim_slack": slack, **tagging}
+    sums = _shaped(_drawn(scene, scene.gaussians.lidar, view, scan, request.time, **options), scan)
     per_opacity = 1 / jnp.maximum(sums.opacities, 0.01)
     intensities, hit, drop = (sums.features[..., c] * per_opacity for c in range(3))
     logits = DROP_LOGIT_GAIN * (hit - drop)

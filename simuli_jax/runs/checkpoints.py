@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 import types
+import typing
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -18,11 +19,12 @@ from flax import serialization
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.io.files import reading
+from simuli_jax.runs import migrations
+from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEPT = 2
-_NEW_NAMES = {"wobbles": "pose_offsets"}  # of format 1's optimiser state
 
 
 def check_version(path: Path, version: Any) -> None:
@@ -99,20 +101,14 @@ def read_training(folder: Path, step: int, like: Any) -> Any:
     """`like` gives the structure."""
     arrays = _restore(folder, step, "training", ocp.PyTreeCheckpointHandler())
     with reading(folder / str(step)):
-        return serialization.from_state_dict(like, _renamed(arrays))
-
-
-def _renamed(arrays: Any) -> Any:
-    if not isinstance(arrays, Mapping):
-        return arrays
-    return {_NEW_NAMES.get(key, key): _renamed(value) for key, value in arrays.items()}
+        return serialization.from_state_dict(like, migrations.arrays(arrays))
 
 
 def read_scene(folder: Path, step: int) -> Scene:
     read_curves(folder, step)  # for the version
     arrays = _restore(folder, step, "scene", ocp.PyTreeCheckpointHandler())
     with reading(folder / str(step)):
-        return scene_from(arrays)
+        return scene_from(migrations.arrays(arrays))
 
 
 def scene_from(arrays: Mapping[str, Any]) -> Scene:
@@ -120,12 +116,16 @@ def scene_from(arrays: Mapping[str, Any]) -> Scene:
 
 
 def _built(kind: Any, arrays: Any) -> Any:
-    """A record of this type, from flax's nested dictionaries. What format 1 lacks has a default."""
+    """A record of this type, from flax's nested dictionaries. An absent field has its default."""
+    if arrays is None:
+        return () if typing.get_origin(kind) is tuple else None
     if isinstance(kind, types.UnionType):
-        return _built(kind.__args__[0], arrays) if arrays else None
+        return _built(kind.__args__[0], arrays)
     if dataclasses.is_dataclass(kind):
         fields = [field for field in dataclasses.fields(kind) if field.name in arrays]
         return kind(**{f.name: _built(f.type, arrays[f.name]) for f in fields})  # type: ignore[operator]
-    if getattr(kind, "__origin__", None) is tuple:
-        return tuple(_built(kind.__args__[0], arrays[str(i)]) for i in range(len(arrays or ())))
+    if typing.get_origin(kind) is Pair:
+        return Pair(*(_built(kind.__args__[0], arrays[name]) for name in Pair._fields))
+    if typing.get_origin(kind) is tuple:
+        return tuple(_built(kind.__args__[0], arrays[str(i)]) for i in range(len(arrays)))
     return arrays

@@ -11,12 +11,13 @@ from typing import Any
 import filelock
 
 from simuli_jax.errors import SimuliError
+from simuli_jax.finishing.joining import Part, joined
 from simuli_jax.io.files import read_json, reading, write_json, writing
 from simuli_jax.logs.log import Drive, Frame, Log, Track
 from simuli_jax.runs import checkpoints, drives, rays
 from simuli_jax.runs.actors import Actor
 from simuli_jax.runs.stretches import Stretch
-from simuli_jax.scene.joined import AnyScene, Part, joined
+from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.rays import Rays
 from simuli_jax.survey.assemble import Settled
 
@@ -56,7 +57,7 @@ class Run:
             raise SimuliError(f"{self.folder}: has no checkpoint yet")
         return step
 
-    def scene(self) -> AnyScene:
+    def scene(self) -> Scene:
         """At the latest checkpoints. While it trains, that may be only a part of the drive."""
         self.step()
         parts = [

@@ -57,6 +57,12 @@ class Bending(struct.PyTreeNode):
         own[..., 1] *= rate
         return self.replace(clocks=clocks)
 
+    def taken_from(self, stretches: Int[AnyArray, " bodies"]) -> "Bending":
+        """Each body bends as it does in its one of the stretches."""
+        bodies = np.arange(self.slots.shape[1])
+        own = (jnp.asarray(a)[stretches[bodies], bodies] for a in (self.slots, self.clocks))
+        return Bending(*own, self.offsets)  # type: ignore[call-arg]
+
     def of_body(self, body: int) -> "Bending | None":
         """That of one stretch's body, alone."""
         if body >= len(self.slots) or self.slots[body] == RIGID:

@@ -93,8 +93,8 @@ def copy(simulator: Simulator, actor: str, name: str, source: Simulator | None =
     poses = theirs.world_from_bodies(ours.knot_times)[body]
     bodies = ours.replace(**grown).with_path(new, poses, theirs.lifetimes[body])
 
-    camera, lidar = (r.replace(bodies=0 * r.bodies + new) for r in source.scene.rows_of(body))
-    scene = simulator.scene.with_actor(bodies, camera, lidar, source.scene.bending_of(body))
+    rows = source.scene.rows_of(body).map(lambda r: r.replace(bodies=0 * r.bodies + new))
+    scene = simulator.scene.with_actor(bodies, rows, source.scene.bending_of(body))
     actors = (*simulator.actors, Actor(name, source.actors[body - 1].label))
     return dataclasses.replace(simulator, scene=jax.device_put(scene), actors=actors)
 

@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.logs.log import Drive
-from simuli_jax.scene.corrections import Response
-from simuli_jax.scene.joined import AnyScene, scene_at
+from simuli_jax.scene.calibration import Response
+from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidar_noise import LidarNoise
 from simuli_jax.sensors.lidars import Lidar
@@ -38,12 +38,12 @@ class Instrument:
         return cls(name, sensor, mount, jax.device_put(sensor.scan()))
 
     @classmethod
-    def as_recorded(cls, name: str, drive: Drive, scene: AnyScene) -> "Instrument":
+    def as_recorded(cls, name: str, drive: Drive, scene: Scene) -> "Instrument":
         mount, place = drive.mounts[name], [*drive.cameras, *drive.lidars].index(name)
         if name in drive.cameras:
             return dataclasses.replace(cls.ideal(name, drive.cameras[name], mount), recorded=place)
         lidar, index = drive.lidars[name], place - len(drive.cameras)
-        aimed = _aimed(lidar, scene_at(scene, np.zeros(3), 0.0).responses[index])
+        aimed = _aimed(lidar, scene.at(np.zeros(3), 0.0).responses[index])
         return cls(name, lidar, mount, jax.device_put(aimed.scan()), place, index)
 
     def with_camera(self, camera: Camera) -> "Instrument":
@@ -56,7 +56,7 @@ class Instrument:
         lidar = dataclasses.replace(self.sensor, rays=rays)
         return dataclasses.replace(self, sensor=lidar, scan=lidar.scan(), is_aimed=False)
 
-    def calibrated(self, scene: AnyScene, motion: Motion, time: float) -> tuple[Motion, float]:
+    def calibrated(self, scene: Scene, motion: Motion, time: float) -> tuple[Motion, float]:
         """Where and when it really sees from, by what was learned of it."""
         if self.recorded is None:
             return motion, time
@@ -83,7 +83,7 @@ class Instrument:
 
 
 def sense(
-    scene: AnyScene, shots: Sequence[tuple[Instrument, Motion]], time: float
+    scene: Scene, shots: Sequence[tuple[Instrument, Motion]], time: float
 ) -> list[CameraFrame | LidarFrame]:
     """Each instrument's frame, from the motion of the sensor itself."""
     moment = single(time)

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float, Int
 from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.rendering.frames import FrameRequest, render_image, render_sweep
-from simuli_jax.scene.joined import AnyScene, scene_at
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.rays import Rays, Scan
 
@@ -42,17 +41,17 @@ class Job(struct.PyTreeNode):
 
 @jax.jit
 def sensed(
-    scene: AnyScene, jobs: Sequence[Job], time: Float[Array, ""]
+    scene: Scene, jobs: Sequence[Job], time: Float[Array, ""]
 ) -> list[tuple[Array, Array, Array]]:
     """A camera's colours, ranges and actor ids; a LiDAR's ranges, intensities and actor ids."""
     return [(_lidar if job.is_lidar else _camera)(scene, job, time) for job in jobs]
 
 
 @jax.jit
-def corrected(scene: AnyScene, job: Job, time: Float[Array, ""]) -> tuple[Motion, Array]:
+def corrected(scene: Scene, job: Job, time: Float[Array, ""]) -> tuple[Motion, Array]:
     """A recorded sensor's true motion, and how late its clock is."""
     assert job.recorded is not None
-    calibration = scene_at(scene, job.vehicle, time).calibration
+    calibration = scene.at(job.vehicle, time).calibration
     true, later = calibration.corrected(job.recorded, job.motion, time)
     return true, later - time
 
@@ -69,9 +68,9 @@ def _actor_ids(picked: Array, ranges: Array) -> Int[Array, "rows columns"]:
 
 
 @jax.jit  # so that like cameras are traced once
-def _camera(scene: AnyScene, job: Job, time: Array) -> tuple[Array, Array, Array]:
+def _camera(scene: Scene, job: Job, time: Array) -> tuple[Array, Array, Array]:
     request = job.at(time)
-    if isinstance(scene, Scene):
+    if not scene.joins:
         return _image(scene, request)
     axis = job.motion.world_from_local.rotate(jnp.array([0.0, 0.0, 1.0]))
     blend = scene.blend_at(job.vehicle, time, axis)
@@ -90,9 +89,9 @@ def _image(scene: Scene, request: FrameRequest) -> tuple[Array, Array, Array]:
     return jnp.clip(image.colours, 0, 1), image.ranges, _actor_ids(image.tags, image.ranges)
 
 
-def _lidar(whole: AnyScene, job: Job, time: Array) -> tuple[Array, Array, Array]:
+def _lidar(whole: Scene, job: Job, time: Array) -> tuple[Array, Array, Array]:
     """Ranges cannot be faded, so a sweep comes from one stretch."""
-    scene, rays = scene_at(whole, job.vehicle, time), job.scan.rays
+    scene, rays = whole.at(job.vehicle, time), job.scan.rays
     response = None if job.response is None else scene.responses[job.response]
     sweep = render_sweep(scene, job.at(time), response, job.is_aimed, pick_bodies=True)
     returned = sweep.returned

@@ -24,7 +24,6 @@ from simuli_jax.rendering.caches import cache_compilations
 from simuli_jax.runs.actors import Actor
 from simuli_jax.runs.run import Run, open_run
 from simuli_jax.scene.bodies import Bodies
-from simuli_jax.scene.joined import AnyScene
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.rigs import Rig
@@ -44,7 +43,7 @@ class FarFromRecordingWarning(UserWarning):
 class Simulator:
     """Immutable. Positions count from `drive.origin`, and times from `drive.epoch`."""
 
-    scene: AnyScene
+    scene: Scene
     drive: Drive  # as recorded
     actors: tuple[Actor, ...]
     rig: Rig
@@ -59,7 +58,7 @@ class Simulator:
     @classmethod
     def of(
         cls,
-        scene: AnyScene,
+        scene: Scene,
         drive: Drive,
         actors: Iterable[Actor] = (),
         parked: Sequence[Track] = (),
@@ -115,10 +114,8 @@ class Simulator:
 
     def parameters(self) -> dict[str, dict[str, Array]]:
         """The Gaussians and the sky as a pytree of floats alone, for `jax.grad` and optax."""
-        s = self.scene
-        sets = {"camera": s.camera_gaussians, "lidar": s.lidar_gaussians}
-        rows = {kind: {name: getattr(sets[kind], name) for name in _LEARNED} for kind in sets}
-        return rows | {"sky": {"texture": jnp.asarray(s.sky if isinstance(s, Scene) else s.skies)}}
+        rows = self.scene.gaussians.map(lambda own: {name: getattr(own, name) for name in _LEARNED})
+        return rows._asdict() | {"sky": {"texture": jnp.asarray(self.scene.sky)}}
 
     def with_parameters(self, parameters: dict[str, dict[str, Array]]) -> "Simulator":
         """Takes what `parameters` gives, or any part of it. It works under `jax.jit`."""
@@ -132,12 +129,9 @@ class Simulator:
                         f"[{kind!r}][{name!r}] has the shape {np.shape(array)}, not {old.shape}"
                     )
                 whole[kind][name] = jnp.asarray(array, jnp.float32)
-        s = self.scene
-        scene = s.replace(
-            camera_gaussians=s.camera_gaussians.replace(**whole["camera"]),
-            lidar_gaussians=s.lidar_gaussians.replace(**whole["lidar"]),
-            **{"sky" if isinstance(s, Scene) else "skies": whole["sky"]["texture"]},
-        )
+        learned = whole["camera"], whole["lidar"]
+        gaussians = self.scene.gaussians.map(lambda rows, own: rows.replace(**own), learned)
+        scene = self.scene.replace(gaussians=gaussians, sky=whole["sky"]["texture"])
         return dataclasses.replace(self, scene=scene)
 
     def on_device(self, device: jax.Device) -> "Simulator":

@@ -1,6 +1,7 @@
 """When relocation ends, the road is paved and vehicles are mirrored. Later steps blend them in."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,17 +14,17 @@ from simuli_jax.finishing.road import road_of
 from simuli_jax.geometry.clouds import at_most
 from simuli_jax.ground.road_surface import RoadSurface
 from simuli_jax.logs.log import Frame
+from simuli_jax.rendering.frames import render_image
 from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.scene.pair import IS_CAMERA, Pair
 from simuli_jax.scene.scene import Scene
-from simuli_jax.simulation.replay import replay
-from simuli_jax.simulation.simulator import Simulator
+from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.state import RowState, TrainState
-from simuli_jax.training.training_frames import TrainingFrames
 
 # The shares of the camera's and the LiDAR's rows that relocation leaves free for this.
-RESERVED = (0.04, 0.02)
+RESERVED = Pair(0.04, 0.02)
 # Metres from the path: two lanes, and the road that is seen from there.
-_REACH = {"camera": 14.0, "lidar": 10.0}
+_REACH = Pair(camera=14.0, lidar=10.0)
 _CELLS = (0.4, 0.8)  # the second is for when there is no room for the first
 _WITNESSES = 36  # images
 # What lies this many metres, and this share of its range, before a surface would hide it.
@@ -31,36 +32,37 @@ _IN_FRONT, _IN_FRONT_SHARE = 0.5, 0.15
 _RANGE = 5.0  # sets the size of a new row's steps
 
 
-def completed(state: TrainState, data: TrainingFrames) -> TrainState:
+def completed(state: TrainState, data: TrainingData) -> TrainState:
     scene = jax.device_get(state.scene)
-    surface, depths = road_of(scene, data.drive), _depth_images(scene, data)
-    for kind, frames in (("camera", data.images), ("lidar", data.sweeps)):
-        rows: Gaussians = getattr(scene, f"{kind}_gaussians")
+    surface, depths = road_of(scene, data.drive), _depth_images(state.scene, data)
+
+    def filled(gaussians: Gaussians, row_state: RowState, reach: float, is_camera: bool) -> Any:
+        rows = jax.device_get(gaussians)
         free = np.flatnonzero(~rows.live)
-        if not (frames and len(free)):
-            continue
+        if not (rows.live.any() and len(free)):
+            return gaussians, row_state
         sides = mirrored(rows, data.tracks, data.parked)
         sides = sides[~_would_hide(sides, scene, data, depths)][np.s_[: len(free) // 2]]
         for cell in _CELLS:
-            road = _road(rows, surface, data.drive.waypoints, cell, kind)
+            road = _road(rows, surface, data.drive.waypoints, cell, reach, is_camera)
             if sides.capacity + road.capacity <= len(free):
                 break
         new = sides.followed_by(road[~_would_hide(road, scene, data, depths)])
-        new = new[np.s_[: len(free)]].padded(len(free))
-        pair = (getattr(state.scene, f"{kind}_gaussians"), getattr(state, f"{kind}_rows"))
-        gaussians, row_state = _placed(*pair, free, new)
-        state = state.replace(
-            scene=state.scene.replace(**{f"{kind}_gaussians": gaussians}),
-            **{f"{kind}_rows": row_state},
-        )
-    return state
+        return _placed(gaussians, row_state, free, new[np.s_[: len(free)]].padded(len(free)))
+
+    return state.with_sets(state.scene.gaussians.map(filled, state.rows, _REACH, IS_CAMERA))
 
 
 def _road(
-    rows: Gaussians, surface: RoadSurface, path: Float[np.ndarray, "n 3"], cell: float, kind: str
+    rows: Gaussians,
+    surface: RoadSurface,
+    path: Float[np.ndarray, "n 3"],
+    cell: float,
+    reach: float,
+    is_camera: bool,
 ) -> Gaussians:
     """Nearest to the path first."""
-    tree, side, reach = KDTree(path[:, :2]), cell * paving.CELLS, _REACH[kind]
+    tree, side = KDTree(path[:, :2]), cell * paving.CELLS
     around = reach * (np.array([*np.ndindex(3, 3)]) - 1)
     squares = np.unique(np.round((path[:, None, :2] + around) / side).reshape(-1, 2), axis=0)
 
@@ -68,19 +70,22 @@ def _road(
         return tree.query(xy)[0] < reach
 
     middles = np.c_[side * squares, path[tree.query(side * squares)[1], 2]]
-    parts = [paving.paving(rows, surface, m, cell, is_near, kind == "camera") for m in middles]
+    parts = [paving.paving(rows, surface, m, cell, is_near, is_camera) for m in middles]
     road = Gaussians.concatenated(parts)
     return road[np.argsort(tree.query(road.means[:, :2])[0], kind="stable")]
 
 
-def _depth_images(scene: Scene, data: TrainingFrames) -> dict[Frame, np.ndarray]:
-    simulator = Simulator.of(scene, data.drive)
+def _depth_images(scene: Scene, data: TrainingData) -> dict[Frame, np.ndarray]:
     frames = [data.images[i] for i in at_most(_WITNESSES, np.arange(len(data.images)))]
-    return {f: replay(simulator, f)[0].ranges * data.image(f).valid for f in frames}
+    examples = {frame: data.example(frame) for frame in frames}
+    return {f: np.asarray(_ranges(scene, e.request)) * e.valid for f, e in examples.items()}
+
+
+_ranges = jax.jit(lambda scene, request: render_image(scene, request).ranges)
 
 
 def _would_hide(
-    rows: Gaussians, scene: Scene, data: TrainingFrames, depths: dict[Frame, np.ndarray]
+    rows: Gaussians, scene: Scene, data: TrainingData, depths: dict[Frame, np.ndarray]
 ) -> Bool[np.ndarray, " rows"]:
     """Those that a camera saw past, as it does past the edge of a bridge."""
     votes = np.zeros(rows.capacity, int)

@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from simuli_jax.rendering import backend
 from simuli_jax.scene.gaussians import DEAD, FINE, CutOffs, Gaussians
-from simuli_jax.scene.scene import Scene
+from simuli_jax.scene.pair import Pair
+from simuli_jax.scene.scene import UNCUT, Scene
 from simuli_jax.training import anchoring, completing, floaters, morton_search, optimiser
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
@@ -44,44 +45,36 @@ def initial_state(
 
     scene, ranges = cache.remembered(cache_folder, data, options, make) if cache_folder else make()
     scene = scene.replace(bending=scene.bending if config.complete_scene else None)
-    return _fresh_state(scene, config, *ranges)
+    return _fresh_state(scene, config, ranges)
 
 
-def further_state(scene: Scene, ranges: list[np.ndarray], config: Config, step: int) -> TrainState:
+def further_state(scene: Scene, ranges: Pair[np.ndarray], config: Config, step: int) -> TrainState:
     """For a finished scene, with `config`'s room for Gaussians, at this step of a new schedule."""
-    sets = (scene.camera_gaussians, scene.lidar_gaussians)
-    sizes = [rows.capacity * rows.live.any() for rows in sets]
-    more = np.maximum(config.max_gaussians - sum(sizes), 0) * np.array(sizes) // sum(sizes)
-    camera, lidar = (rows.padded(rows.capacity + n) for rows, n in zip(sets, more, strict=True))
-    ranges = [np.pad(own, (0, n)) for own, n in zip(ranges, more, strict=True)]
-    scene = scene.replace(camera_cut_offs=FINE, lidar_cut_offs=FINE)
-    state = _fresh_state(
-        scene.replace(camera_gaussians=camera, lidar_gaussians=lidar), config, *ranges
-    )
+    sizes = scene.gaussians.map(lambda rows: rows.capacity * rows.live.any())
+    more = sizes.map(lambda size: max(config.max_gaussians - sum(sizes), 0) * size // sum(sizes))
+    gaussians = scene.gaussians.map(lambda rows, n: rows.padded(rows.capacity + n), more)
+    ranges = ranges.map(lambda own, n: np.pad(own, (0, n)), more)
+    state = _fresh_state(scene.replace(gaussians=gaussians, cut_offs=UNCUT), config, ranges)
     *rest, schedule = state.optimiser
     return state.replace(
         step=np.int32(step),
-        camera_rows=state.camera_rows.replace(last_seen=state.camera_rows.last_seen + step),
+        rows=state.rows.map(lambda rows: rows.replace(last_seen=rows.last_seen + step)),
         optimiser=(*rest, schedule._replace(count=np.int32(step))),
     )
 
 
 def outline(scene: Scene, config: Config) -> TrainState:
     """A state's structure, to restore into."""
-    few = jax.tree.map(lambda rows: rows[:1], (scene.camera_gaussians, scene.lidar_gaussians))
-    scene = scene.replace(camera_gaussians=few[0], lidar_gaussians=few[1])
-    return _fresh_state(scene, config, np.zeros(1), np.zeros(1))
+    few = jax.tree.map(lambda rows: rows[:1], scene.gaussians)
+    return _fresh_state(scene.replace(gaussians=few), config, Pair(np.zeros(1), np.zeros(1)))
 
 
-def _fresh_state(
-    scene: Scene, config: Config, camera_ranges: np.ndarray, lidar_ranges: np.ndarray
-) -> TrainState:
+def _fresh_state(scene: Scene, config: Config, ranges: Pair[np.ndarray]) -> TrainState:
     return TrainState(
         step=np.int32(0),
         scene=scene,
-        camera_rows=RowState.fresh(scene.camera_gaussians, camera_ranges),
-        lidar_rows=RowState.fresh(scene.lidar_gaussians, lidar_ranges),
-        anchors=Anchors.none(scene.camera_gaussians.capacity, config.anchor_neighbours),
+        rows=scene.gaussians.map(RowState.fresh, ranges),
+        anchors=Anchors.none(scene.gaussians.camera.capacity, config.anchor_neighbours),
         optimiser=jax.jit(dense_optimiser(scene, config).init)(optimiser.dense_parameters(scene)),
     )
 
@@ -101,7 +94,7 @@ def densify(
 ) -> TrainState:
     """Call it before each step that `is_due`, and on a state that `is_fresh`, with no anchors."""
     step, on_device = int(state.step), backend.is_cuda()
-    stale = np.zeros(state.scene.camera_gaussians.capacity, bool)
+    stale = np.zeros(state.scene.gaussians.camera.capacity, bool)
     has_anchors = bool(config.anchor_weight + config.surface_weight and data.images and data.sweeps)
     in_season = RELOCATION_START * config.steps < step < RELOCATION_END * config.steps
     period, completes = _period(config, devices), config.complete_scene
@@ -110,7 +103,7 @@ def densify(
         epoch = max(images, sweeps * config.sweep_every)
         turn, wait = divmod(step // period, _CLEARING_EVERY)
         if completes and has_anchors and not wait:
-            stale = floaters.in_free_space(state.scene.camera_gaussians, state.anchors, data, turn)
+            stale = floaters.in_free_space(state.scene.gaussians.camera, state.anchors, data, turn)
         reserved = completing.RESERVED if completes else (0.0, 0.0)
         normals = draws_for(config.seed, step)
         state, moved = _relocate(state, stale, normals, _PATIENCE_EPOCHS * epoch, reserved)
@@ -119,12 +112,11 @@ def densify(
         state = _pruned(state, config.cut_off) if config.cut_off else state
         state = completing.completed(state, data) if completes else state
     if is_fresh or is_last or step % config.anchor_every == 0:
-        sets = (state.scene.camera_gaussians, state.scene.lidar_gaussians)
         order = morton_search.spatial_order if on_device else Gaussians.spatial_order
-        state, stale = _reorder(state, *map(order, sets)), np.ones_like(stale)
+        state, stale = _reorder(state, state.scene.gaussians.map(order)), np.ones_like(stale)
     if not has_anchors:
         return state
-    camera, lidar = state.scene.camera_gaussians, state.scene.lidar_gaussians
+    camera, lidar = state.scene.gaussians
     neighbours = state.anchors.neighbours
     if stale.any():
         neighbours = anchoring.search(camera, lidar, state.anchors, stale, on_device)
@@ -134,10 +126,10 @@ def densify(
 _nearest = jax.jit(anchoring.nearest, donate_argnums=2)
 
 
-def _cut_offs(alpha: float) -> tuple[CutOffs, CutOffs]:
+def _cut_offs(alpha: float) -> Pair[CutOffs]:
     """A range is a median, which is settled long before its ray ends."""
     lidar = min(alpha, _LIDAR_ALPHA), min(4 * alpha, _LIDAR_TRANSMITTANCE)
-    return CutOffs(*np.array([alpha, alpha / 2], "f4")), CutOffs(*np.array(lidar, "f4"))
+    return Pair((alpha, alpha / 2), lidar).map(lambda own: CutOffs(*np.array(own, "f4")))
 
 
 @functools.partial(jax.jit, static_argnums=1, donate_argnums=0)
@@ -148,25 +140,17 @@ def _pruned(state: TrainState, alpha: float) -> TrainState:
         shows = jax.nn.sigmoid(rows.opacity_logits) > _FAINTEST * alpha
         return rows.replace(bodies=jnp.where(shows, rows.bodies, DEAD))
 
-    scene = state.scene
-    scene = scene.replace(
-        camera_gaussians=kept(scene.camera_gaussians),
-        lidar_gaussians=kept(scene.lidar_gaussians),
-        camera_cut_offs=_cut_offs(alpha)[0],
+    scene, cut_offs = state.scene, state.scene.cut_offs._replace(camera=_cut_offs(alpha).camera)
+    return state.replace(
+        scene=scene.replace(gaussians=scene.gaussians.map(kept), cut_offs=cut_offs)
     )
-    return state.replace(scene=scene)
 
 
 def finished(state: TrainState, config: Config) -> TrainState:
     """The LiDARs' cut-offs come only after the last step, as training under them spoils ranges."""
-    cut_offs = _cut_offs(config.cut_off)[1] if config.cut_off else FINE
-    return state.replace(scene=state.scene.replace(lidar_cut_offs=cut_offs))
-
-
-def _with_sets(state: TrainState, camera: Any, lidar: Any) -> TrainState:
-    """Each of those is a set's Gaussians and its row state."""
-    scene = state.scene.replace(camera_gaussians=camera[0], lidar_gaussians=lidar[0])
-    return state.replace(scene=scene, camera_rows=camera[1], lidar_rows=lidar[1])
+    lidar = _cut_offs(config.cut_off).lidar if config.cut_off else FINE
+    cut_offs = state.scene.cut_offs._replace(lidar=lidar)
+    return state.replace(scene=state.scene.replace(cut_offs=cut_offs))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4), donate_argnums=0)
@@ -177,23 +161,19 @@ def _relocate(
     patience: int,
     reserved: tuple[float, float],
 ) -> tuple[TrainState, Array]:
-    scene, shared = state.scene, (state.scene.bodies, state.step)
+    def one(gaussians: Gaussians, rows: RowState, patience: int, *rest: Any) -> Any:
+        return relocate(gaussians, rows, state.scene.bodies, state.step, patience, normals, *rest)
 
-    rows, never = scene.camera_gaussians, 2**31 - 1
-    camera = relocate(rows, state.camera_rows, *shared, patience, normals, ~floats, reserved[0])
     # LiDAR rows between the recorded beams are never seen, and another path needs them.
-    rows = scene.lidar_gaussians
-    lidar = relocate(rows, state.lidar_rows, *shared, never, normals, True, reserved[1])
-    lost_anchor = state.anchors.held & lidar[2][state.anchors.nearest]
-    return _with_sets(state, camera, lidar), camera[2] | lost_anchor
+    patiences, are_sound = (patience, 2**31 - 1), (~floats, True)
+    sets = state.scene.gaussians.map(one, state.rows, patiences, are_sound, reserved)
+    lost_anchor = state.anchors.held & sets.lidar[2][state.anchors.nearest]
+    return state.with_sets(sets), sets.camera[2] | lost_anchor
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def _reorder(state: TrainState, camera_order: Array, lidar_order: Array) -> TrainState:
-    camera = (state.scene.camera_gaussians, state.camera_rows)
-    lidar = (state.scene.lidar_gaussians, state.lidar_rows)
-    return _with_sets(
-        state,
-        jax.tree.map(lambda array: array[camera_order], camera),
-        jax.tree.map(lambda array: array[lidar_order], lidar),
-    )
+def _reorder(state: TrainState, orders: Pair[Array]) -> TrainState:
+    def ordered(order: Array, *tables: Any) -> Any:
+        return jax.tree.map(lambda array: array[order], tables)
+
+    return state.with_sets(orders.map(ordered, state.scene.gaussians, state.rows))

@@ -16,6 +16,7 @@ from simuli_jax.errors import Interrupted
 from simuli_jax.runs import checkpoints
 from simuli_jax.runs.run import Run
 from simuli_jax.runs.stretches import Stretch
+from simuli_jax.scene.pair import Pair
 from simuli_jax.training import budgets, densification
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
@@ -116,8 +117,8 @@ def restore(run: Run, index: int, config: Config) -> tuple[TrainState, Curves]:
     if step not in (stretch.earlier_steps, stretch.steps):
         like = densification.outline(scene, config).replace(scene=None)
         return checkpoints.read_training(folder, step, like).replace(scene=scene), curves
-    rows = checkpoints.read_training(folder, step, only_ranges(None, None))
-    ranges = [rows[name]["ranges"] for name in ("camera_rows", "lidar_rows")]
+    rows = checkpoints.read_training(folder, step, only_ranges(Pair(None, None)))["rows"]
+    ranges = rows.map(lambda own: own["ranges"])
     start = config.steps - (stretch.steps - step)
     return densification.further_state(scene, ranges, config, start), curves
 

@@ -53,7 +53,7 @@ DENSE_RATES = {
     "mounts": np.repeat([6e-5, 6e-4], 3),
     "pose_offsets": np.repeat([4e-5, 4e-4], 3),
     "delays": 5e-5,
-    "stretches": 2e-3,
+    "readouts": 2e-3,
     "gains": 3e-4,
     "biases": np.array([2e-5, 1e-5, 3e-4]),
     "return_logits": 2e-2,
@@ -118,7 +118,7 @@ def dense_parameters(scene: Scene) -> dict[str, optax.Params]:
         "mounts": scene.calibration.mounts,
         "pose_offsets": scene.calibration.frames,
         "delays": scene.calibration.delays,
-        "stretches": scene.calibration.stretches,
+        "readouts": scene.calibration.readouts,
         "gains": [response.gains for response in scene.responses],
         "biases": [response.biases for response in scene.responses],
         "return_logits": [response.return_logits for response in scene.responses],
@@ -135,7 +135,7 @@ def with_dense_parameters(scene: Scene, p: dict[str, optax.Params]) -> Scene:
             mounts=p["mounts"],
             frames=p["pose_offsets"],
             delays=p["delays"],
-            stretches=p["stretches"],
+            readouts=p["readouts"],
         ),
         responses=tuple(
             response.replace(gains=gains, return_logits=logits, biases=biases)
@@ -155,7 +155,7 @@ def dense_optimiser(
     fixed: dict[str, Any] = {
         "mounts": is_camera[:, None],
         "delays": is_camera,
-        "stretches": is_camera,
+        "readouts": is_camera,
     }
     if not config.refine_sensors:
         fixed = dict.fromkeys((*fixed, "pose_offsets", "gains", "biases", "return_logits"), 0)

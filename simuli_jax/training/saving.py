@@ -9,6 +9,7 @@ import numpy as np
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.runs import checkpoints
+from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training import optimiser
 from simuli_jax.training.progress import Curves
@@ -31,7 +32,7 @@ class Saver:
             raise self.diverged(f"the scene at step {step}")
         training = state.replace(scene=None)
         if is_last:
-            training = only_ranges(state.camera_rows.ranges, state.lidar_rows.ranges)
+            training = only_ranges(state.rows.map(lambda rows: rows.ranges))
         self._finish = self._start(self._folder, step, state.scene, training, curves, is_last)
 
     def close(self) -> None:
@@ -49,11 +50,11 @@ class Saver:
         )
 
 
-def only_ranges(camera: Any, lidar: Any) -> Any:
-    return {"camera_rows": {"ranges": camera}, "lidar_rows": {"ranges": lidar}}
+def only_ranges(ranges: Pair[Any]) -> Any:
+    return {"rows": ranges.map(lambda own: {"ranges": own})}
 
 
 def _is_finite(scene: Scene) -> bool:
     """On the host, where saving takes the scene anyway."""
-    learned = (scene.camera_gaussians, scene.lidar_gaussians, optimiser.dense_parameters(scene))
+    learned = (scene.gaussians, optimiser.dense_parameters(scene))
     return all(np.isfinite(array).all() for array in jax.tree.leaves(learned))

@@ -1,5 +1,6 @@
 """All that a training step reads and writes. Its shapes never change during a run."""
 
+import operator
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
 
 
@@ -49,7 +51,11 @@ class Anchors(struct.PyTreeNode):
 class TrainState(struct.PyTreeNode):
     step: Int[AnyArray, ""]
     scene: Scene
-    camera_rows: RowState
-    lidar_rows: RowState
+    rows: Pair[RowState]
     anchors: Anchors
     optimiser: Any  # optax's state, for all but the Gaussians
+
+    def with_sets(self, sets: Pair[Any]) -> "TrainState":
+        """Each of the pair starts with a set's Gaussians and its row state."""
+        gaussians, rows = (sets.map(operator.itemgetter(place)) for place in (0, 1))
+        return self.replace(scene=self.scene.replace(gaussians=gaussians), rows=rows)

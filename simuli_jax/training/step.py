@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from simuli_jax.rendering.frames import render_image, render_sweep
 from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training import exchange, losses, optimiser
 from simuli_jax.training.batches import Batch, SweepExample
@@ -32,10 +33,6 @@ def dense_optimiser(scene: Scene, config: Config, devices: int = 1) -> optax.Gra
     return optimiser.dense_optimiser(config, sensors - len(scene.responses), sensors, devices)
 
 
-def _sets(scene: Scene) -> dict[str, Gaussians]:
-    return {"camera": scene.camera_gaussians, "lidar": scene.lidar_gaussians}
-
-
 def _attribution(tags: Array, errors: Array, valid: Array) -> Float[Array, ""]:
     """Zero, as the tags are; but the gradient of a row's tag is its share of the error."""
     return jnp.sum(tags * jax.lax.stop_gradient(errors + _SEEN) * valid)
@@ -44,13 +41,12 @@ def _attribution(tags: Array, errors: Array, valid: Array) -> Float[Array, ""]:
 def _gradients(
     scene: Scene, batch: Batch, config: Config, order_from: Any = None, with_priors: bool = True
 ) -> tuple[Any, losses.Terms]:
-    sets = _sets(scene)
+    sets = scene.gaussians._asdict()
 
     def loss(learned: Any) -> tuple[Float[Array, ""], losses.Terms]:
         dense, rows, tags = learned
-        varied = optimiser.with_dense_parameters(scene, dense).replace(
-            **{f"{k}_gaussians": r.replace(bodies=sets[k].bodies) for k, r in rows.items()}
-        )
+        own = {kind: r.replace(bodies=sets[kind].bodies) for kind, r in rows.items()}
+        varied = optimiser.with_dense_parameters(scene, dense).replace(gaussians=Pair(**sets | own))
         terms = {"poses": losses.pose_priors(varied)} if with_priors else {}
         attribution = jnp.float32(0)
         if picture := batch.image:
@@ -145,22 +141,20 @@ def _with_rows_updated(
     if axis_name:
         d_dense, terms = exchange.mean_of_dense(d_dense, axis_name), jax.lax.pmean(terms, axis_name)
 
-    for kind, d_gaussians in d_rows.items():
-        errors = all_errors[kind]
+    def updated(gaussians: Gaussians, rows: RowState, kind: str) -> tuple[Gaussians, RowState]:
+        if kind not in d_rows:
+            return gaussians, rows
+        d_gaussians, errors = d_rows[kind], all_errors[kind]
         views = (errors > 0).astype(jnp.float32)
         if axis_name:
             d_gaussians, errors, views = _over_devices(d_gaussians, errors, views, axis_name)
-        gaussians, seen = _sets(scene)[kind], views > 0
-        rows: RowState = getattr(state, f"{kind}_rows")
+        seen = views > 0
         rows = rows.replace(
             errors=rows.errors + errors, last_seen=jnp.where(seen, state.step, rows.last_seen)
         )
         anchors = state.anchors if kind == "camera" else None
         d_gaussians = losses.penalised(d_gaussians, gaussians, anchors, seen, config)
         rates = optimiser.row_rates(kind, state.step, config, devices)
-        gaussians, rows = optimiser.update_rows(
-            gaussians, rows, d_gaussians, views, rates, state.step, config
-        )
-        scene = scene.replace(**{f"{kind}_gaussians": gaussians})
-        state = state.replace(**{f"{kind}_rows": rows})
-    return state.replace(scene=scene), d_dense, terms
+        return optimiser.update_rows(gaussians, rows, d_gaussians, views, rates, state.step, config)
+
+    return state.with_sets(scene.gaussians.map(updated, state.rows, Pair._fields)), d_dense, terms

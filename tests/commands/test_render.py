@@ -210,9 +210,11 @@ def test_exported_splats_render_as_the_scene_does_with_a_turned_actor(street_run
     simulator = sj.edits.move(sj.load(street_run), "red_car", yaw=1.0)
     rows = simulator.scene.camera_gaussians.with_degree(3)
     noise = np.random.default_rng(0).normal(0, 0.1, rows.harmonics.shape).astype("f4")
-    scene = simulator.scene.replace(camera_gaussians=rows.replace(harmonics=rows.harmonics + noise))
+    scene = helpers.with_rows(
+        simulator.scene, camera=rows.replace(harmonics=rows.harmonics + noise)
+    )
     splats.write_splats(tmp_path / "s.ply", splats.in_world(scene, 0.5))
-    again = scene.replace(camera_gaussians=sj.load_splats(tmp_path / "s.ply"))
+    again = helpers.with_rows(scene, camera=sj.load_splats(tmp_path / "s.ply"))
     still = sj.Camera(helpers.CAMERA.lens, 64, 36).scan()
     request = FrameRequest(
         still, simulator.path.motion(0.5).carrying(synthetic.MOUNTS["front"]), np.float32(0.5)

@@ -127,8 +127,8 @@ def test_a_newer_format_and_a_damaged_checkpoint_are_named(command, street_run, 
         path.write_bytes(path.read_bytes()[:100])
     assert "checkpoints/300/scene" in command("render", f"--run={run}", status=1)
     index = json.loads((run / "run.json").read_text())
-    (run / "run.json").write_text(json.dumps(index | {"format_version": 3}))
-    assert "format version 3" in command("render", f"--run={run}", status=1)
+    (run / "run.json").write_text(json.dumps(index | {"format_version": 4}))
+    assert "format version 4" in command("render", f"--run={run}", status=1)
 
 
 def test_a_run_that_is_stopped_and_killed_ends_as_the_unbroken_one(

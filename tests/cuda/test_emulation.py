@@ -15,7 +15,7 @@ from simuli_jax.sensors.tiling import PAPER_TILES
 from simuli_jax.training import densification
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.step import train_step
-from tests import native
+from tests import helpers, native
 from tests.conftest import using
 from tests.helpers import LIDAR, TINY, tiny_log
 from tests.rendering import scenes
@@ -114,7 +114,7 @@ def test_a_whole_training_step_equals_the_cpus_and_waits_twice(controls):
     rows = start.scene.lidar_gaussians
     aside = np.random.default_rng(0).normal(0, 0.02, rows.means.shape).astype(np.float32)
     rows = rows.replace(means=rows.means + aside, harmonics=rows.harmonics + aside[:, None])
-    start = start.replace(scene=start.scene.replace(lidar_gaussians=rows))
+    start = start.replace(scene=helpers.with_rows(start.scene, lidar=rows))
     step = functools.partial(jax.jit(train_step, static_argnums=2), start, data.batch(0), TINY)
     before, (found, terms) = controls.all_waits, jax.device_get(step())
     assert controls.all_waits - before == 2
@@ -123,11 +123,11 @@ def test_a_whole_training_step_equals_the_cpus_and_waits_twice(controls):
     np.testing.assert_allclose([*terms.values()], [*wanted_terms.values()], 1e-3)
 
     def gradients(state):
-        rows = (state.camera_rows.first_moments, state.lidar_rows.first_moments)
+        rows = [own.first_moments for own in state.rows]
         # The LiDAR's clock is not learned. Its gradient is a sum that nearly cancels, in which
         # one ray's sign, as rounding decides it, can count for several percent.
         dense = state.optimiser[0].mu
-        dense = dense | {name: dense[name][:1] for name in ("delays", "stretches")}
+        dense = dense | {name: dense[name][:1] for name in ("delays", "readouts")}
         return jax.tree.leaves((rows, dense))
 
     for a, b in zip(gradients(found), gradients(wanted), strict=True):

@@ -104,7 +104,7 @@ def test_the_vehicle_stands_on_a_road_that_climbs_beside_the_path(sim):
     rows = jax.device_get(sim.scene.lidar_gaussians)
     means = rows.means + 0.05 * rows.means[:, 1:2] * np.array([0, 0, 1], "f4")
     banked = sj.Simulator.of(
-        sim.scene.replace(lidar_gaussians=rows.replace(means=means)), sim.drive
+        helpers.with_rows(sim.scene, lidar=rows.replace(means=means)), sim.drive
     )
     recorded = sim.path.at(1.0).position
     assert Road(banked).pose_at(recorded[:2] + np.array([0, 3]), 0).position[2] == pytest.approx(

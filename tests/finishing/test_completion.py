@@ -19,6 +19,7 @@ from simuli_jax.runs.run import open_run
 from simuli_jax.training import completing, densification, floaters
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.state import Anchors
+from tests import helpers
 from tests.helpers import TINY, tiny_log
 from tests.rendering.scenes import gaussians_at
 from tests.simulation.test_simulator import TIME, errors_against, frames
@@ -39,7 +40,7 @@ def ground(height=lambda x, y: 0 * x):
 
 
 def on(rows, street_run, parked=()):
-    scene = open_run(street_run).scene().replace(camera_gaussians=rows, lidar_gaussians=rows)
+    scene = helpers.with_rows(open_run(street_run).scene(), camera=rows, lidar=rows)
     return sj.Simulator.of(scene, open_run(street_run).drive, open_run(street_run).actors, parked)
 
 

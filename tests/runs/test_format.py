@@ -38,7 +38,7 @@ def test_a_stored_runs_training_state_and_rays_open():
     like = densification.outline(run.scene(), Config(**run.settings)).replace(scene=None)
     state = checkpoints.read_training(run.checkpoints_of(0), run.step(), like)
     assert state.step == run.curves()[-1]["step"] == run.steps
-    assert state.camera_rows.second_moments.means.any()
+    assert state.rows.camera.second_moments.means.any()
     assert run.rays(run.drive.select(["lidar"])[1]).times.shape == run.drive.lidars["lidar"].shape
 
 

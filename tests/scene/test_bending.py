@@ -6,10 +6,10 @@ import pytest
 
 import simuli_jax as sj
 from simuli_jax.building import train_on
+from simuli_jax.finishing.joining import Part, joined
 from simuli_jax.rendering.frames import bent
 from simuli_jax.runs.run import open_run
 from simuli_jax.scene.bending import Bending
-from simuli_jax.scene.joined import Part, joined, scene_at
 from tests.helpers import TINY, tiny_log
 
 
@@ -27,7 +27,7 @@ def sim(street_run, request):
 
 
 def rise(sim, body, time):
-    scene, rises = scene_at(sim.scene, sim.path.at(time).position, time), []
+    scene, rises = sim.scene.at(sim.path.at(time).position, time), []
     for rows in (scene.camera_gaussians, scene.lidar_gaussians):
         rises += [*np.asarray(bent(scene, rows, time).means - rows.means)[rows.bodies == body, 2]]
     assert np.ptp(rises) < 1e-4

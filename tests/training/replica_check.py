@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from simuli_jax.rendering.frames import render_image, render_sweep
+from simuli_jax.scene.pair import Pair
 from simuli_jax.training import budgets, densification, exchange, losses
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
@@ -25,7 +26,7 @@ def main():
 
     def moments(state):
         """After one step, these are the gradients."""
-        rows = (state.camera_rows.first_moments, state.lidar_rows.first_moments)
+        rows = [own.first_moments for own in state.rows]
         return jax.tree.leaves(jax.device_get((rows, state.optimiser[0].mu)))
 
     def assert_close(found, wanted):
@@ -49,7 +50,7 @@ def main():
             both, a, b = (np.asarray(s.optimiser[0].mu[name]) for s in (state, single, other))
             assert_close([both / (1 - 0.9**count)], [(a + b) / 2 / 0.1])
         # A row gets the mean of those that saw it.
-        both, a, b = (jax.device_get(s.camera_rows) for s in (state, single, other))
+        both, a, b = (jax.device_get(s.rows.camera) for s in (state, single, other))
         frames = 1 * (a.errors > 0) + (b.errors > 0)
         assert {*frames} == {0, 1, 2}
         weights = (1 - 0.9 ** (frames * count / 2)) / 0.1 / frames.clip(1)
@@ -106,11 +107,9 @@ def check_gradients_under_shard_map(scene, data):
     batches = [data.batch(step) for step in range(4)]
 
     def loss(parameters, batch):
-        varied = scene.replace(
-            camera_gaussians=scene.camera_gaussians.replace(means=parameters[0]),
-            lidar_gaussians=scene.lidar_gaussians.replace(log_scales=parameters[1]),
-            sky=parameters[2],
-        )
+        camera = scene.gaussians.camera.replace(means=parameters[0])
+        lidar = scene.gaussians.lidar.replace(log_scales=parameters[1])
+        varied = scene.replace(gaussians=Pair(camera, lidar), sky=parameters[2])
         image = render_image(varied, batch.image.request)
         terms = losses.image_terms(image, batch.image, TINY)[0]
         return sum(terms.values()) + render_sweep(varied, batch.sweep.request).mean_ranges.mean()

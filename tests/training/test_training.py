@@ -131,9 +131,10 @@ def test_what_is_not_finite_stops_training_and_keeps_the_last_checkpoint(
     def failing(self, states, batches):
         if int(states.step) == 3:
             scene, rows = states.scene, states.scene.lidar_gaussians
-            bad = {"loss": {"sky": scene.sky * np.nan}}
-            bad["scene"] = {"lidar_gaussians": rows.replace(means=rows.means.at[-1].set(np.nan))}
-            states = states.replace(scene=scene.replace(**bad[spoil]))
+            rows = rows.replace(means=rows.means.at[-1].set(np.nan))
+            bad = {"loss": scene.replace(sky=scene.sky * np.nan)}
+            bad["scene"] = helpers.with_rows(scene, lidar=rows)
+            states = states.replace(scene=bad[spoil])
         return step(self, states, batches)
 
     monkeypatch.setattr(Replicas, "step", failing)
@@ -154,7 +155,7 @@ def test_a_step_in_parts_equals_a_whole_one():
         assert found.keys() == wanted.keys()
         np.testing.assert_allclose([found[k] for k in wanted], [*wanted.values()], 1e-3, 1e-8)
     # Adam's first moments are the gradients' running mean, which rounding hardly moves.
-    moments = ((s.optimiser[0].mu, s.lidar_rows.first_moments) for s in (parts, whole))
+    moments = ((s.optimiser[0].mu, s.rows.lidar.first_moments) for s in (parts, whole))
     for a, b in zip(*map(jax.tree.leaves, moments), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-3 * np.abs(b).max())
     assert np.abs(whole.optimiser[0].mu["gains"][0]).max() > 0

@@ -23,11 +23,12 @@ from simuli_jax.io.prefetch import ahead
 from simuli_jax.logs.log import Frame
 from simuli_jax.rendering import backend
 from simuli_jax.runs import checkpoints, drives
+from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training.start.options import StartOptions
 from simuli_jax.training.training_frames import TrainingFrames
 
-Start = tuple[Scene, tuple[np.ndarray, ...]]
+Start = tuple[Scene, Pair[np.ndarray]]
 
 _KEPT = 3
 _PACKAGE = Path(__file__).parents[2]
@@ -87,4 +88,4 @@ def _write(path: Path, start: Start) -> None:
 def _read(path: Path) -> Start:
     with reading(path), zipfile.ZipFile(path) as archive:
         scene, *ranges = serialization.msgpack_restore(archive.read("start"))
-        return checkpoints.scene_from(scene), tuple(ranges)
+        return checkpoints.scene_from(scene), Pair(*ranges)

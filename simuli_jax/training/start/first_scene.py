@@ -17,8 +17,9 @@ from simuli_jax.geometry.poses import Pose
 from simuli_jax.rendering.operations import add_sky
 from simuli_jax.scene.bending import Bending
 from simuli_jax.scene.bodies import Bodies
-from simuli_jax.scene.corrections import Calibration, Exposure, Response
+from simuli_jax.scene.calibration import Calibration, Exposure, Response
 from simuli_jax.scene.gaussians import Gaussians
+from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.rays import Rays
 from simuli_jax.training.start import camera_points, lidar_points
@@ -38,9 +39,7 @@ _FAR_FUTURE = 1e6
 _BLOCKED_SWEEPS, _NEVER = 12, -30.0
 
 
-def initial_scene(
-    data: TrainingFrames, options: StartOptions
-) -> tuple[Scene, tuple[np.ndarray, ...]]:
+def initial_scene(data: TrainingFrames, options: StartOptions) -> tuple[Scene, Pair[np.ndarray]]:
     """Also gives, for each set, the range from which each row was seen."""
     drive, times = data.drive, [frame.time for frame in data.drive.frames]
     bodies = Bodies.following(
@@ -90,8 +89,7 @@ def initial_scene(
     grids = np.zeros((cameras, *grid))
     grids[: len(gains)] = (gains[:, None] - 1)[:, None, None, None] * np.eye(4, 3)
     scene = Scene(
-        camera_gaussians=camera[0],
-        lidar_gaussians=lidar[0],
+        gaussians=Pair(camera[0], lidar[0]),
         bodies=bodies,
         sky=sky.texture(),
         calibration=calibration,
@@ -99,7 +97,7 @@ def initial_scene(
         responses=tuple(_response(data, name) for name in drive.lidars),
         bending=Bending.at_rest(bodies, [track.label for track in data.tracks]),
     )
-    return single_precision((scene, (camera[1], lidar[1])))
+    return single_precision((scene, Pair(camera[1], lidar[1])))
 
 
 def _seeded(clouds: Iterator[Cloud], voxel_size: float, limit: float) -> Cloud:
@@ -132,7 +130,7 @@ def _calibration(data: TrainingFrames) -> Calibration:
         mounts=np.zeros((count, 6)),
         frames=np.zeros((count, frames, 6)),
         delays=np.zeros(count),
-        stretches=np.zeros(count),
+        readouts=np.zeros(count),
     )
 
 

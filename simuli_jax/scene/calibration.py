@@ -34,7 +34,7 @@ class Calibration(struct.PyTreeNode):
     mounts: Float[AnyArray, "sensors 6"]
     frames: Float[AnyArray, "sensors frames 6"]
     delays: Float[AnyArray, " sensors"]  # seconds
-    stretches: Float[AnyArray, " sensors"]  # the shutter takes 1 + this times as long as stated
+    readouts: Float[AnyArray, " sensors"]  # the shutter takes 1 + this times as long as stated
 
     def offset(self, sensor: Int[AnyArray, ""], time: Float[AnyArray, ""]) -> Pose:
         pose_offset = _at_time(self.frames, self.frame_times, sensor, time)
