@@ -1,4 +1,7 @@
-"""What the first release offered must go on working. surface.json and examples/ never change."""
+"""What each release offered must go on working. Their folders here never change.
+
+A folder holds the examples that its release added or changed.
+"""
 
 import dataclasses
 import functools
@@ -18,15 +21,20 @@ from simuli_jax.logs.formats import read_log
 from tests.helpers import tiny_log
 
 HERE = Path(__file__).parent
-SURFACE = json.loads((HERE / "surface.json").read_text())
+FIRST, SECOND = (HERE / release / "examples" for release in ("81933d7", "d59a1b8"))
+
+
+@pytest.fixture(params=sorted(HERE.glob("*/surface.json")), ids=lambda path: path.parent.name)
+def surface(request):
+    return json.loads(request.param.read_text())
 
 
 def named(name):
     return functools.reduce(getattr, name.split("."), sj)
 
 
-def test_released_classes_keep_their_attributes():
-    for name, attributes in SURFACE["attributes"].items():
+def test_released_classes_keep_their_attributes(surface):
+    for name, attributes in surface["attributes"].items():
         kind = named(name)
         fields = (
             [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
@@ -34,8 +42,8 @@ def test_released_classes_keep_their_attributes():
         assert {*attributes} <= {*dir(kind), *fields}, name
 
 
-def test_released_calls_keep_their_arguments_and_need_no_new_ones():
-    for name, released in SURFACE["calls"].items():
+def test_released_calls_keep_their_arguments_and_need_no_new_ones(surface):
+    for name, released in surface["calls"].items():
         today = inspect.signature(named(name)).parameters
         for place, (argument, kind, has_default) in enumerate(released):
             assert today[argument].kind.name == kind, name
@@ -45,33 +53,43 @@ def test_released_calls_keep_their_arguments_and_need_no_new_ones():
             assert today[argument].default is not inspect.Parameter.empty, name
 
 
-@pytest.mark.parametrize("command", SURFACE["flags"])
-def test_released_flags_are_still_there(command):
-    today = importlib.import_module(f"simuli_jax.{command}")._flags()
-    assert {*SURFACE["flags"][command]} <= {*today}
+def test_released_flags_are_still_there(surface):
+    for command, released in surface["flags"].items():
+        assert {*released} <= {*importlib.import_module(f"simuli_jax.{command}")._flags()}, command
 
 
 @pytest.fixture
 def example(monkeypatch, capsys):
-    def run(name, *arguments):
-        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        runpy.run_path(str(HERE / "examples" / name), run_name="__main__")
+    def run(path, *arguments):
+        monkeypatch.setattr(sys, "argv", [path.name, *map(str, arguments)])
+        runpy.run_path(str(path), run_name="__main__")
         return capsys.readouterr().out
 
     return run
 
 
 def test_the_released_examples_that_use_a_run(example, street_run, tmp_path):
-    assert example("closed_loop.py", street_run).strip().endswith(" 0.0 m/s")
-    assert "at last" in example("recover_pose.py", street_run)
-    example("readme_picture.py", street_run, path := tmp_path / "street.png")
+    assert example(FIRST / "closed_loop.py", street_run).strip().endswith(" 0.0 m/s")
+    assert "at last" in example(FIRST / "recover_pose.py", street_run)
+    example(FIRST / "readme_picture.py", street_run, path := tmp_path / "street.png")
     assert PIL.Image.open(path).width >= 960
+
+
+def test_the_second_releases_examples(example, command, street_run, tmp_path):
+    losses = re.findall(r"loss (\S+)", example(SECOND / "own_loss.py", street_run))
+    assert float(losses[-1]) < 0.5 * float(losses[0])
+    animate = runpy.run_path(str(SECOND / "readme_animation.py"))["animate"]
+    animate.__globals__["FRAMES"] = 1
+    assert [page.size for page in animate(sj.load(street_run))] == [(640, 360)]
+    flags = [f"--run={street_run}", f"--output={tmp_path}", "--sensors=lidar", "--seconds=2"]
+    flags += [f"--policy={SECOND}/policies.py:careful", f"--scenario={SECOND}/blocked_lane.yaml"]
+    assert "The time ran out" in command("drive", *flags)
 
 
 def test_the_released_example_that_writes_a_log(example, tmp_path, monkeypatch):
     log = tiny_log()  # as the whole street takes minutes to ray-trace
     monkeypatch.setattr("simuli_jax.logs.synthetic.read", lambda _: log)
-    example("write_street.py", tmp_path / "log")
+    example(FIRST / "write_street.py", tmp_path / "log")
     assert len(read_log(tmp_path / "log").drive.frames) == 12
 
 
