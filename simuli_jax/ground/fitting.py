@@ -1,10 +1,12 @@
 """The ground around one sweep, as a smooth field of heights that carries on under things."""
 
+from simuli_jax.ground.heights import ROAD
+from scipy.spatial import KDTree
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from simuli_jax.geometry.arrays import normalised
 from simuli_jax.geometry.clouds import one_per_voxel
@@ -14,6 +16,9 @@ _CELL, _PLANE_REACH, _TRIES = 1.0, 30.0, 96
 _MIN_UPRIGHTNESS = np.cos(np.radians(35))
 # Each pass's smoothing, and how far from the surface so far a point may lie. In metres.
 _PASSES = ((12.0, 0.4), (8.0, 0.3), (4.0, 0.25), (4.0, 0.2), (2.0, 0.15))
+# The steepest ramp or bank that is followed; the widest gap between rings that it is followed over.
+STEEPEST, _GAP, _NEIGHBOURS = 0.25, 4.0, 12
+_HEADROOM = 2.0  # metres: what is higher than this may hang over bare ground
 
 
 class Ground(NamedTuple):
@@ -39,14 +44,15 @@ def fit_ground(points: Float[np.ndarray, "n 3"], sensor: Float[np.ndarray, "3"])
     arms = arms[np.argsort(arms[:, 2])]
     lows = arms[one_per_voxel(arms[:, :2] + _CELL / 2, _CELL)]
     plane = _plane(lows[np.hypot(lows[:, 0], lows[:, 1]) < _PLANE_REACH])
-    axis = np.arange(-REACH, REACH + _CELL, _CELL)
-    cells = tuple(np.round((lows[:, :2] + REACH) / _CELL).astype(int).T)
+    axis, cells = np.arange(-REACH, REACH + _CELL, _CELL), _cells(lows)
     above = lows[:, 2] - lows[:, :2] @ plane[:2] - plane[2]
+    # A ramp or a bank soon leaves any tolerance about the plane, but it joins what is on the plane.
+    joined = _joined(lows, _is_bare(lows, arms), np.abs(above) < ROAD)
     bumps = np.zeros((len(axis), len(axis)), np.float32)
     for smoothing, tolerance in _PASSES:
         misses = above - bumps[cells]
         sums = np.zeros((2, *bumps.shape), np.float32)
-        sums[0][cells] = on = (misses < tolerance) & (misses > -3 * tolerance)
+        sums[0][cells] = on = joined | (misses < tolerance) & (misses > -3 * tolerance)
         sums[1][cells] = on * misses
         hits, side = sums[0] > 0, 2 * round(smoothing / _CELL) + 1
         for _ in range(2):
@@ -62,7 +68,7 @@ def recentred(ground: Ground, points: Float[np.ndarray, "n 3"]) -> Ground:
     for tolerance in (0.2, 0.15, 0.1, 0.06):
         misses = points[:, 2] - ground.height_at(points[:, :2])
         on = (np.abs(misses) < tolerance) & (np.abs(points[:, :2] - ground.centre) < REACH).all(-1)
-        cells = tuple(np.round((points[on, :2] - ground.centre + REACH) / _CELL).astype(int).T)
+        cells = _cells(points[on, :2] - ground.centre)
         sums = np.zeros((2, *ground.heights.shape))
         np.add.at(sums[0], cells, 1)
         np.add.at(sums[1], cells, misses[on])
@@ -73,6 +79,36 @@ def recentred(ground: Ground, points: Float[np.ndarray, "n 3"]) -> Ground:
             rises = (near + 0.05 * rises) / (weights + 0.05)
         ground = ground._replace(heights=(ground.heights + rises).astype(np.float32))
     return ground
+
+
+def _cells(arms: Float[np.ndarray, "n axes"]) -> tuple[np.ndarray, ...]:
+    return tuple(np.round((arms[:, :2] + REACH) / _CELL).astype(int).T)
+
+
+def _is_bare(
+    lows: Float[np.ndarray, "cells 3"], arms: Float[np.ndarray, "n 3"]
+) -> Bool[np.ndarray, " cells"]:
+    """Whether nothing stands in each low point's cell."""
+    floors, own, every = np.zeros((round(2 * REACH / _CELL) + 1,) * 2), _cells(lows), _cells(arms)
+    floors[own] = lows[:, 2]
+    over = arms[:, 2] - floors[every]
+    floors[_cells(arms[(over > ROAD + STEEPEST * _CELL) & (over < _HEADROOM)])] = np.nan
+    return np.isfinite(floors[own])
+
+
+def _joined(
+    lows: Float[np.ndarray, "n 3"], bare: Bool[np.ndarray, " n"], starts: Bool[np.ndarray, " n"]
+) -> Bool[np.ndarray, " n"]:
+    """The bare points that can be reached from `starts` with no steep step."""
+    gaps, others = KDTree(lows[:, :2]).query(lows[:, :2], _NEIGHBOURS, distance_upper_bound=_GAP)
+    drops = lows[:, 2:] - np.r_[lows[:, 2], np.nan][others]
+    limits = ROAD / 2 + STEEPEST * gaps
+    free = bare & ~(drops > limits).any(1)
+    links = (np.abs(drops) < limits) & free[:, None] & np.r_[free, False][others]
+    pairs = np.nonzero(links)[0], others[links]
+    graph = sparse.coo_array((links[links], pairs), (len(lows),) * 2)
+    groups = sparse.csgraph.connected_components(graph, directed=False)[1]
+    return free & np.isin(groups, groups[starts & free & (np.hypot(*lows.T[:2]) < _PLANE_REACH)])
 
 
 def _plane(lows: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "3"]:
