@@ -32,19 +32,11 @@ _SETTINGS = (*READING, "hold_out_every")
 
 def _flags() -> flags.FlagValues:
     f = flags.FlagValues()
-    flags.DEFINE_string("data", None, "A log to look over.", flag_values=f)
-    flags.DEFINE_string(
-        "output",
-        "check.png",
-        "The picture to write. A corrections file and a table of the actors go beside it.",
-        flag_values=f,
-    )
-    flags.DEFINE_string(
-        "sensor", None, "A calibration file to explain, or a LiDAR model's name.", flag_values=f
-    )
-    flags.DEFINE_bool(
-        "backend", False, "Test and time rendering and training on this machine.", flag_values=f
-    )
+    cli.define(f, "data", str, "A log to look over.")
+    text = "The picture to write. A corrections file and a table of the actors go beside it."
+    cli.define(f, "output", "check.png", text)
+    cli.define(f, "sensor", str, "A calibration file to explain, or a LiDAR model's name.")
+    cli.define(f, "backend", False, "Test and time rendering and training on this machine.")
     flags.DEFINE_enum(
         "size",
         None,
@@ -52,9 +44,7 @@ def _flags() -> flags.FlagValues:
         "The scene for --backend. By default it is the paper's on a GPU, and small on a CPU.",
         flag_values=f,
     )
-    flags.DEFINE_string(
-        "report", "backend_report.txt", "Where --backend writes what it finds.", flag_values=f
-    )
+    cli.define(f, "report", "backend_report.txt", "Where --backend writes what it finds.")
     cli.define_settings(f, Config, _SETTINGS)
     devices.define(f, hosts=False)
     return f

@@ -34,11 +34,11 @@ _ENDINGS = {
     "error": "The drive was cut short",
 }
 _NUMBERS = {
-    "seconds": (None, "The time limit. By default, twice the recording and 2 s more."),
+    "seconds": (float, "The time limit. By default, twice the recording and 2 s more."),
     "step": (0.1, "The seconds from one plan to the next."),
-    "warm_up": (0, "The seconds for which the vehicle follows its recorded path first."),
-    "timeout": (30, "The seconds that the driver has for each answer."),
-    "min_progress": (0, "The drive fails if it covers less than this share of the route."),
+    "warm_up": (0.0, "The seconds for which the vehicle follows its recorded path first."),
+    "timeout": (30.0, "The seconds that the driver has for each answer."),
+    "min_progress": (0.0, "The drive fails if it covers less than this share of the route."),
     "vehicle_length": (Vehicle.length, "In metres."),
     "vehicle_width": (Vehicle.width, "In metres."),
     "vehicle_height": (Vehicle.height, "In metres."),
@@ -47,24 +47,15 @@ _NUMBERS = {
 
 def _flags() -> flags.FlagValues:
     f = cli.run_flags()
-    flags.DEFINE_string(
-        "driver", None, "HOST:PORT of a policy that speaks AlpaSim's egodriver.", flag_values=f
-    )
-    flags.DEFINE_string(
-        "policy", None, "A policy in Python: FILE.py:FUNCTION or MODULE:FUNCTION.", flag_values=f
-    )
+    cli.define(f, "driver", str, "HOST:PORT of a policy that speaks AlpaSim's egodriver.")
+    cli.define(f, "policy", str, "A policy in Python: FILE.py:FUNCTION or MODULE:FUNCTION.")
     simulating.define_scene(f)
-    simulating.define_outputs(f, "drive", "", react=True)
+    simulating.define_outputs(f, "drive", [], react=True)
     for name, (default, text) in _NUMBERS.items():
-        flags.DEFINE_float(name, default, text, lower_bound=0, flag_values=f)
-    flags.DEFINE_float(
-        "vehicle_centre",
-        None,
-        "How far the vehicle's middle is ahead of the log's vehicle frame. By default, it is "
-        "under the middle of the sensors.",
-        flag_values=f,
-    )
-    flags.DEFINE_integer("seed", 0, "The driver's random seed.", 0, 2**32 - 1, flag_values=f)
+        cli.define(f, name, default, text, 0)
+    text = "How far the vehicle's middle is ahead of the log's vehicle frame."
+    cli.define(f, "vehicle_centre", float, f"{text} By default, it is under the sensors' middle.")
+    cli.define(f, "seed", 0, "The driver's random seed.", 0, 2**32 - 1)
     devices.define(f, hosts=False)
     return f
 
@@ -95,10 +86,8 @@ def _drive(f: flags.FlagValues) -> int:
     else:
         session = contextlib.nullcontext(_load_policy(f.policy))
     run, simulator = simulating.opened(f)
-    folder, style = (
-        Path(f.output or run.folder / "drive").expanduser(),
-        simulating.video_style(f, run),
-    )
+    folder = Path(f.output or run.folder / "drive").expanduser()
+    style = simulating.video_style(f, run)
     # Frames depend on how it will drive, so a used folder is refused before, and not after.
     if not f.overwrite:
         contents.require_unused(folder, simulator)

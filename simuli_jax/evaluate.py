@@ -25,20 +25,16 @@ FORMAT_VERSION = 1
 
 def _flags() -> flags.FlagValues:
     f = cli.run_flags()
-    flags.DEFINE_string(
-        "lpips_weights",
-        None,
-        "The weights for the LPIPS figure: a folder, or hf://OWNER/MODEL.",
-        flag_values=f,
-    )
-    flags.DEFINE_string(
+    text = "The weights for the LPIPS figure: a folder, or hf://OWNER/MODEL."
+    cli.define(f, "lpips_weights", str, text)
+    cli.define(
+        f,
         "detector",
-        None,
+        str,
         "Compare what a detector finds in recorded and in simulated images. Give DETR's weights: "
         "hf://facebook/detr-resnet-50 (167 MB), or a folder. It takes seconds for each image.",
-        flag_values=f,
     )
-    flags.DEFINE_string("data", None, "The log, if it has moved since training.", flag_values=f)
+    cli.define(f, "data", str, "The log, if it has moved since training.")
     flags.DEFINE_enum("split", "test", list(SPLITS), "The frames to score.", flag_values=f)
     devices.define(f, hosts=False)
     return f

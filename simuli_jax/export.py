@@ -19,13 +19,9 @@ from simuli_jax.simulation.simulator import simulator_of
 
 def _flags() -> flags.FlagValues:
     f = cli.run_flags()
-    flags.DEFINE_string(
-        "output", None, "The file to write. By default, RUN/splats.ply.", flag_values=f
-    )
-    flags.DEFINE_float(
-        "time", 0, "The moment to export, in seconds after the first frame.", flag_values=f
-    )
-    flags.DEFINE_string("actor", None, "Export only this actor, in its own frame.", flag_values=f)
+    cli.define(f, "output", str, "The file to write. By default, RUN/splats.ply.")
+    cli.define(f, "time", 0.0, "The moment to export, in seconds after the first frame.")
+    cli.define(f, "actor", str, "Export only this actor, in its own frame.")
     return f
 
 

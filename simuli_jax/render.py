@@ -19,21 +19,12 @@ from simuli_jax.simulation.schedule import MAX_RATE, Schedule, scheduled
 def _flags() -> flags.FlagValues:
     f = cli.run_flags()
     simulating.define_scene(f)
-    simulating.define_outputs(f, "renders", "png,ply", react=False)
-    flags.DEFINE_enum(
-        "split",
-        None,
-        list(SPLITS),
-        "The frames to render. By default test, or all if some are at times that the log lacks.",
-        flag_values=f,
-    )
-    flags.DEFINE_string("frames", "", "FIRST:END of each sensor's frames.", flag_values=f)
-    flags.DEFINE_string(
-        "seconds", "", "FROM:TO, after the first frame. It may outlast the log.", flag_values=f
-    )
-    flags.DEFINE_float(
-        "rate", 0, "Frames a second, or 0 for each sensor's own.", 0, MAX_RATE, flag_values=f
-    )
+    simulating.define_outputs(f, "renders", ["png", "ply"], react=False)
+    text = "The frames to render. By default test, or all if some are at times that the log lacks."
+    flags.DEFINE_enum("split", None, list(SPLITS), text, flag_values=f)
+    cli.define(f, "frames", "", "FIRST:END of each sensor's frames.")
+    cli.define(f, "seconds", "", "FROM:TO, after the first frame. It may outlast the log.")
+    cli.define(f, "rate", 0.0, "Frames a second, or 0 for each sensor's own.", 0, MAX_RATE)
     devices.define(f)
     return f
 

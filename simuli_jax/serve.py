@@ -15,15 +15,11 @@ from simuli_jax.errors import needing_extra
 def _flags() -> flags.FlagValues:
     f = cli.run_flags()
     simulating.define_scene(f)
-    flags.DEFINE_string(
-        "host", "127.0.0.1", "The address to listen on. There is no password.", flag_values=f
-    )
-    flags.DEFINE_integer("port", 50051, "The port, or 0 for a free one.", 0, 65535, flag_values=f)
-    flags.DEFINE_string(
-        "scene_id", None, "The scene's name, or * for any. By default, the run's.", flag_values=f
-    )
-    flags.DEFINE_integer("max_request_mb", 4, "The largest request.", 1, 1024, flag_values=f)
-    flags.DEFINE_integer("max_pixels", 3840 * 2160, "The largest image.", 1, flag_values=f)
+    cli.define(f, "host", "127.0.0.1", "The address to listen on. There is no password.")
+    cli.define(f, "port", 50051, "The port, or 0 for a free one.", 0, 65535)
+    cli.define(f, "scene_id", str, "The scene's name, or * for any. By default, the run's.")
+    cli.define(f, "max_request_mb", 4, "The largest request.", 1, 1024)
+    cli.define(f, "max_pixels", 3840 * 2160, "The largest image.", 1)
     devices.define(f, hosts=False)
     return f
 

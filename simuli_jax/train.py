@@ -25,24 +25,12 @@ from simuli_jax.training.config import Config
 
 def _flags() -> flags.FlagValues:
     f = flags.FlagValues()
-    flags.DEFINE_string(
-        "data",
-        None,
-        "The log's file or folder. `synthetic` is a built-in street; `synthetic:300` is longer.",
-        flag_values=f,
-    )
-    flags.DEFINE_string(
-        "output", None, "The run's folder. By default, runs/<the log's name>.", flag_values=f
-    )
-    flags.DEFINE_float(
-        "checkpoint_seconds", 300, "The seconds between checkpoints.", 0, flag_values=f
-    )
-    flags.DEFINE_bool(
-        "cache_start",
-        True,
-        "Keep the first scene, so that later runs on this log start sooner.",
-        flag_values=f,
-    )
+    text = "The log's file or folder. `synthetic` is a built-in street; `synthetic:300` is longer."
+    cli.define(f, "data", str, text)
+    cli.define(f, "output", str, "The run's folder. By default, runs/<the log's name>.")
+    cli.define(f, "checkpoint_seconds", 300.0, "The seconds between checkpoints.", 0)
+    text = "Keep the first scene, so that later runs on this log start sooner."
+    cli.define(f, "cache_start", True, text)
     cli.define_settings(f, Config)
     devices.define(f)
     return f

@@ -17,18 +17,10 @@ from simuli_jax.viewer.session import Session
 
 def _flags() -> flags.FlagValues:
     f = cli.run_flags()
-    flags.DEFINE_string("data", None, "The log, if it has moved since training.", flag_values=f)
-    flags.DEFINE_string(
-        "host", "127.0.0.1", "The address to listen on. There is no password.", flag_values=f
-    )
-    flags.DEFINE_integer(
-        "port",
-        8080,
-        "The port to listen on. If it is taken, the next free one is used.",
-        0,
-        65535,
-        flag_values=f,
-    )
+    cli.define(f, "data", str, "The log, if it has moved since training.")
+    cli.define(f, "host", "127.0.0.1", "The address to listen on. There is no password.")
+    text = "The port to listen on. If it is taken, the next free one is used."
+    cli.define(f, "port", 8080, text, 0, 65535)
     devices.define(f, hosts=False)
     return f
 

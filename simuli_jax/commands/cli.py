@@ -22,6 +22,7 @@ _DEFINERS: dict[type, Any] = {
     int: flags.DEFINE_integer,
     float: flags.DEFINE_float,
     str: flags.DEFINE_string,
+    list: flags.DEFINE_list,
 }
 
 
@@ -68,6 +69,12 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
+def define(values: flags.FlagValues, name: str, default: Any, text: str, *bounds: float) -> None:
+    """A flag of the default's type. A type stands for no default. `bounds` are low, then high."""
+    kind, default = (default, None) if isinstance(default, type) else (type(default), default)
+    _DEFINERS[kind](name, default, text, *bounds, flag_values=values)
+
+
 def run_flags() -> flags.FlagValues:
     values = flags.FlagValues()
     flags.DEFINE_string("run", None, "The folder that `train` wrote.", flag_values=values)
@@ -80,8 +87,7 @@ def define_settings(
     """A flag for each field of a dataclass, or for the named ones."""
     for field in dataclasses.fields(record):
         if names is None or field.name in names:
-            define = _DEFINERS[type(field.default)]
-            define(field.name, field.default, field.metadata["help"], flag_values=values)
+            define(values, field.name, field.default, field.metadata["help"])
 
 
 def settings(values: flags.FlagValues, names: Iterable[str]) -> dict[str, Any]:

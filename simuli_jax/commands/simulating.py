@@ -19,36 +19,21 @@ from simuli_jax.simulation.simulator import Simulator, simulator_of
 
 
 def define_scene(f: flags.FlagValues) -> None:
-    flags.DEFINE_string("rig", None, "A rig file, to simulate other sensors.", flag_values=f)
-    flags.DEFINE_string(
-        "scenario", None, "A scenario file, to edit the path and the traffic.", flag_values=f
-    )
-    flags.DEFINE_float(
-        "lane_shift", 0, "Drive this many metres to the left of the recorded path.", flag_values=f
-    )
+    cli.define(f, "rig", str, "A rig file, to simulate other sensors.")
+    cli.define(f, "scenario", str, "A scenario file, to edit the path and the traffic.")
+    cli.define(f, "lane_shift", 0.0, "Drive this many metres to the left of the recorded path.")
 
 
-def define_outputs(f: flags.FlagValues, folder: str, formats: str, react: bool) -> None:
-    texts = {
-        "output": (flags.DEFINE_string, None, f"The folder to write. By default, RUN/{folder}."),
-        "formats": (flags.DEFINE_list, formats, f"What to write: any of {', '.join(FORMATS)}."),
-        "sensors": (flags.DEFINE_list, "", "The sensors to simulate. By default, all of them."),
-        "react": (
-            flags.DEFINE_bool,
-            react,
-            "Actors keep their paths, but brake for what is ahead.",
-        ),
-        "overwrite": (
-            flags.DEFINE_bool,
-            False,
-            "Delete the frames of another scenario, rig or checkpoint that are in the folder.",
-        ),
-        "video_boxes": (flags.DEFINE_bool, True, "Draw boxes in the rig_video."),
-        "video_recording": (flags.DEFINE_bool, False, "Show the recording too in the rig_video."),
-        "data": (flags.DEFINE_string, None, "The log for --video_recording, if it has moved."),
-    }
-    for name, (define, default, text) in texts.items():
-        define(name, default, text, flag_values=f)  # type: ignore[operator]
+def define_outputs(f: flags.FlagValues, folder: str, formats: list[str], react: bool) -> None:
+    cli.define(f, "output", str, f"The folder to write. By default, RUN/{folder}.")
+    cli.define(f, "formats", formats, f"What to write: any of {', '.join(FORMATS)}.")
+    cli.define(f, "sensors", [], "The sensors to simulate. By default, all of them.")
+    cli.define(f, "react", react, "Actors keep their paths, but brake for what is ahead.")
+    text = "Delete the frames of another scenario, rig or checkpoint that are in the folder."
+    cli.define(f, "overwrite", False, text)
+    cli.define(f, "video_boxes", True, "Draw boxes in the rig_video.")
+    cli.define(f, "video_recording", False, "Show the recording too in the rig_video.")
+    cli.define(f, "data", str, "The log for --video_recording, if it has moved.")
 
 
 def opened(f: flags.FlagValues) -> tuple[Run, Simulator]:

@@ -94,11 +94,11 @@ class ClosedLoop:
         self._route, self._road = Route(simulator.path, first, last), Road(simulator)
         self.chassis = Chassis.of(simulator, vehicle or Vehicle(), self._road.clearance())
         self._traffic = Traffic(simulator.scene.bodies, first, first + seconds) if react else None
-        self._motions: list[Motion] = []
+        self._poses: list[Pose] = []
         self._rows: list[dict[str, Any]] = []
         self.frames: list[Frame] = []
         self._collisions: list[dict[str, Any]] = []
-        start = simulator.path.motion(np.float64(first))
+        self._start = start = simulator.path.motion(np.float64(first))
         self._record(first, start, float(np.linalg.norm(start.velocity[:2])))
         self._ending = "error"
         self.failure: str | None = None  # what the caller says went wrong
@@ -110,7 +110,7 @@ class ClosedLoop:
 
     def _drive(self, policy: Policy) -> str:
         path, chassis, plan = self._given.path, self.chassis, None
-        motion = self._motions[0]
+        motion = self._start
         state = chassis.state_of(motion.world_from_local, self._rows[0]["speed"])
         for time in self._times:
             seen = self._observe(time, motion, state.speed, self._rows[-1]["metres"])
@@ -174,18 +174,10 @@ class ClosedLoop:
         metres, aside = self._route.locate(pose.position, last_metres)
         hits, soonest = contacts(self.chassis, motion, objects, self._step if self._rows else 0)
         self._collisions += [{"time": time, **hit} for hit in hits]
-        self._motions.append(motion)
-        self._rows.append(
-            {
-                "time": time,
-                "position": pose.position.tolist(),
-                "yaw": float(yaw_of(pose)),
-                "speed": speed,
-                "metres": metres,
-                "distance_from_path": aside,
-                "time_to_collision": soonest,
-            }
-        )
+        self._poses.append(pose)
+        row = {"time": time, "position": pose.position.tolist(), "yaw": float(yaw_of(pose))}
+        row |= {"speed": speed, "metres": metres, "distance_from_path": aside}
+        self._rows.append(row | {"time_to_collision": soonest})
 
     def rollout(self) -> Rollout:
         rows, length = self._rows, self._route.length
@@ -204,8 +196,7 @@ class ClosedLoop:
             "max_distance_from_path": max(asides),
             "steps": rows,
         }
-        poses = Pose.stack([motion.world_from_local for motion in self._motions])
-        path = Trajectory(np.array([row["time"] for row in rows]), poses)
+        path = Trajectory(np.array([row["time"] for row in rows]), Pose.stack(self._poses))
         self.frames.sort(key=lambda frame: frame.time)
         return Rollout(report, dataclasses.replace(self._simulator, path=path), self.frames)
 

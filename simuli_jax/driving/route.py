@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from simuli_jax.geometry.arrays import normalised
+from simuli_jax.geometry.boxes import yaw_of
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.simulation.simulator import Simulator
@@ -11,7 +11,6 @@ from simuli_jax.simulation.simulator import Simulator
 _SAMPLE_SECONDS, _MIN_STEP, _RUN_OUT = 0.05, 0.1, 1000.0
 # A route may cross itself, so a place is looked for only this many metres from the last one.
 _WINDOW = 20.0
-_FEET = np.array([[0, 0, 0], [1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]])
 
 
 class Route:
@@ -57,22 +56,16 @@ class Road:
 
     def __init__(self, simulator: Simulator) -> None:
         self._route = Route(simulator.drive.vehicle, *simulator.drive.span)
-        self._height = simulator.road_height
+        self._surface = simulator.road
         self._near: float | None = None
 
     def clearance(self) -> float:
         """The height of the vehicle's frame over the ground."""
         places = self._route.at(np.linspace(0, min(self._route.length, _WINDOW), 20)).position
-        return float(np.median(places[:, 2] - self._height(places)))
+        return float(np.median(places[:, 2] - self._surface.height_at(places)))
 
     def pose_at(self, xy: Float[np.ndarray, "2"], yaw: float) -> Pose:
         self._near, _ = self._route.locate(np.r_[xy, 0], self._near)
         recorded = self._route.at(self._near)
-        here, there = np.r_[xy, recorded.position[2]] + _FEET, recorded.position + _FEET
-        rises = self._height(here) - self._height(there)
-        up = recorded.rotate(np.array([0, 0, 1.0]))
-        up = normalised(up / up[2] - np.r_[rises[1] - rises[2], rises[3] - rises[4], 0] / 2)
-        heading = np.array([np.cos(yaw), np.sin(yaw)])
-        ahead = normalised(np.r_[heading, -heading @ up[:2] / up[2]])
-        position = np.r_[xy, recorded.position[2] + rises[0]]
-        return Pose.from_matrix(np.c_[ahead, np.cross(up, ahead), up, position])
+        turned = recorded @ Pose.upright(np.zeros(3), yaw - yaw_of(recorded))
+        return self._surface.settled(recorded, Pose(turned.wxyz, np.r_[xy, recorded.position[2]]))

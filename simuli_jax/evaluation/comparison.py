@@ -33,10 +33,8 @@ def drawn(recorded: Any, simulated: Any) -> list[list[tuple[str, pictures.Pictur
         rows = [[recorded.colours, simulated.colours, shown]]
         full = f"{_FULL_COLOUR_ERROR:g}"
     else:
-        rows, full = (
-            [[pictures.from_above(sweep) for sweep in (recorded, simulated)]],
-            f"{_FULL_RANGE_ERROR:g} m",
-        )
+        rows = [[pictures.from_above(sweep) for sweep in (recorded, simulated)]]
+        full = f"{_FULL_RANGE_ERROR:g} m"
         if len(recorded.ranges) > 1:
             error = pictures.ramp(np.abs(recorded.ranges - simulated.ranges) / _FULL_RANGE_ERROR)
             shown = (error * (recorded.returned | simulated.returned)[..., None]).repeat(4, axis=0)

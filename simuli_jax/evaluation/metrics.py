@@ -15,6 +15,10 @@ from simuli_jax.rendering.operations import mean_ssim, whole_windows
 _mean_ssim = jax.jit(mean_ssim)
 
 
+def _psnr(errors: np.ndarray) -> float:
+    return -10 * np.log10(max(np.mean(errors**2, dtype=float), 1e-10))
+
+
 def image_metrics(
     recorded: Image, simulated: Image, layers: list[lpips.Layer] | None = None
 ) -> dict[str, float]:
@@ -22,9 +26,7 @@ def image_metrics(
     valid, figures = recorded.valid, {}
     real, fake = (image.colours / np.float32(255) for image in (recorded, simulated))
     if valid.any():
-        figures["psnr"] = -10 * np.log10(
-            max(np.mean((real - fake)[valid] ** 2, dtype=float), 1e-10)
-        )
+        figures["psnr"] = _psnr((real - fake)[valid])
     if (windows := whole_windows(valid)).any():
         figures["ssim"] = float(_mean_ssim(fake, real, windows))
     crop = np.ix_(valid.any(1), valid.any(0))
@@ -69,8 +71,8 @@ def actor_metrics(
     if not (count := int((chosen := on_actors & recorded.valid).sum())):
         return {}
     if isinstance(recorded, Image):
-        squares = np.mean(((recorded.colours / 255 - simulated.colours / 255)[chosen]) ** 2)
-        return {"actor_psnr": (-10 * np.log10(max(squares, 1e-10)), count)}
+        errors = (recorded.colours[chosen].astype(np.float32) - simulated.colours[chosen]) / 255
+        return {"actor_psnr": (_psnr(errors), count)}
     errors = np.abs(simulated.ranges - recorded.ranges)[chosen]
     return {
         "actor_range_median": (float(np.median(errors)), count),

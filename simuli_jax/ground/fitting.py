@@ -1,15 +1,15 @@
 """The ground around one sweep, as a smooth field of heights that carries on under things."""
 
-from simuli_jax.ground.heights import ROAD
-from scipy.spatial import KDTree
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage, sparse
+from scipy.spatial import KDTree
 
 from simuli_jax.geometry.arrays import normalised
 from simuli_jax.geometry.clouds import one_per_voxel
+from simuli_jax.ground.heights import ROAD
 
 REACH = 100.0
 _CELL, _PLANE_REACH, _TRIES = 1.0, 30.0, 96

@@ -62,10 +62,12 @@ class RoadSurface:
         """`after`, standing on the road as `before` does, and `lift` metres higher."""
         old, new = before.position, after.position
         rise = old[..., 2] + lift + self.height_at(new) - self.height_at(old) - new[..., 2]
-        rise -= rise.clip(-_SURE_RISE, _SURE_RISE)
-        tilt = np.cross(self.normal_at(old), self.normal_at(new))
-        tilt = normalised(tilt) * (np.linalg.norm(tilt, axis=-1, keepdims=True) - _SURE_TILT).clip(
-            0
-        )
+        rise = _sure(rise[..., None], _SURE_RISE)
+        tilt = _sure(np.cross(self.normal_at(old), self.normal_at(new)), _SURE_TILT)
         wxyz = rotations.multiply(rotations.from_rotation_vector(tilt), after.wxyz)
-        return Pose(wxyz, new + rise[..., None] * np.array([0, 0, 1]))
+        return Pose(wxyz, new + rise * np.array([0, 0, 1]))
+
+
+def _sure(change: Float[np.ndarray, "*batch n"], least: float) -> Float[np.ndarray, "*batch n"]:
+    """None of a change below `least`, and all of one that is twice that."""
+    return change * (np.linalg.norm(change, axis=-1, keepdims=True) / least - 1).clip(0, 1)

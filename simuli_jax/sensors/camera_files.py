@@ -12,22 +12,8 @@ from simuli_jax.sensors.cameras import SHUTTERS, Camera
 
 # NCore gives a shutter's direction and not its duration.
 ASSUMED_READOUT = 0.03
-_OPENCV_TERMS = (
-    "k1",
-    "k2",
-    "p1",
-    "p2",
-    "k3",
-    "k4",
-    "k5",
-    "k6",
-    "s1",
-    "s2",
-    "s3",
-    "s4",
-    "tauX",
-    "tauY",
-)
+_OPENCV_TERMS = ["k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6"]
+_OPENCV_TERMS += ["s1", "s2", "s3", "s4", "tauX", "tauY"]
 # By ROS's and Kalibr's names.
 _IS_FISHEYE = dict.fromkeys(("plumb_bob", "rational_polynomial", "radtan", "none", ""), False)
 _IS_FISHEYE |= dict.fromkeys(("equidistant", "equi", "fisheye", "kannala_brandt"), True)

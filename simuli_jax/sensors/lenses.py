@@ -128,12 +128,8 @@ class FTheta(Lens):
     cy: float
     polynomial: tuple[float, ...]
     from_radius: bool = False  # the polynomial goes the other way
-    stretch: tuple[float, ...] = (
-        1.0,
-        0.0,
-        0.0,
-        1.0,
-    )  # a matrix, by rows, on offsets from the centre
+    # A matrix, by rows, on offsets from the centre.
+    stretch: tuple[float, ...] = (1.0, 0.0, 0.0, 1.0)
     max_angle: float = np.pi
 
     def __post_init__(self) -> None:

@@ -16,20 +16,11 @@ from simuli_jax.sensors.rays import Rays
 
 DEFAULT_COLUMNS, DEFAULT_PERIOD = 1800, 0.1
 DOCUMENT_ENDINGS = (".yaml", ".yml", ".json")
-_VELODYNE_GEOMETRY = (
-    "vert_correction",
-    "rot_correction",
-    "vert_offset_correction",
-    "horiz_offset_correction",
-)
+_VELODYNE_GEOMETRY = [f"{n}_correction" for n in ("vert", "rot", "vert_offset", "horiz_offset")]
 # A driver uses these to turn raw readings into true ranges and intensities, which we simulate.
-_VELODYNE_READINGS = ("dist_correction", "dist_correction_x", "dist_correction_y", "focal_distance")
-_VELODYNE_READINGS += (
-    "focal_slope",
-    "min_intensity",
-    "max_intensity",
-    "two_pt_correction_available",
-)  # type: ignore[assignment]
+_VELODYNE_READINGS = ["dist_correction", "dist_correction_x", "dist_correction_y", "focal_distance"]
+_VELODYNE_READINGS += ["focal_slope", "min_intensity", "max_intensity"]
+_VELODYNE_READINGS += ["two_pt_correction_available"]
 
 
 def load_lidar(

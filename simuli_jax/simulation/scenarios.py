@@ -14,17 +14,8 @@ from simuli_jax.simulation import edits
 from simuli_jax.simulation.simulator import Simulator, load
 
 FORMAT_VERSION = 1
-_ACTOR_KEYS = (
-    "copy_of",
-    "from_run",
-    "path",
-    "delay",
-    "speed",
-    "move",
-    "shift",
-    "yaw_degrees",
-    "remove",
-)
+_COPY_KEYS = ("copy_of", "from_run")
+_EDIT_KEYS = ("path", "delay", "speed", "move", "shift", "yaw_degrees", "remove")
 
 
 def apply_scenario(simulator: Simulator, path: str | Path) -> Simulator:
@@ -39,8 +30,8 @@ def apply_scenario(simulator: Simulator, path: str | Path) -> Simulator:
         actors = f.named_parts("actors")
         # Copies come first, so that each is of the actor as it was recorded.
         for name, part in actors.items():
-            part.allow(*_ACTOR_KEYS)
-            if "copy_of" in part or "from_run" in part:
+            part.allow(*_COPY_KEYS, *_EDIT_KEYS)
+            if any(key in part for key in _COPY_KEYS):
                 source = load(part.file("from_run")) if "from_run" in part else None
                 simulator = edits.copy(simulator, part.text("copy_of"), name, source)
         for name, part in actors.items():
@@ -57,10 +48,8 @@ def _edit_actor(simulator: Simulator, name: str, f: Fields) -> Simulator:
     if "shift" in f:
         simulator = edits.move(simulator, name, f.numbers("shift", 3).tolist(), own_axes=True)
     if "move" in f or "yaw_degrees" in f:
-        offset, yaw = (
-            f.numbers("move", 3, [0, 0, 0]).tolist(),
-            np.radians(f.number("yaw_degrees", 0)),
-        )
+        offset = f.numbers("move", 3, [0, 0, 0]).tolist()
+        yaw = np.radians(f.number("yaw_degrees", 0))
         simulator = edits.move(simulator, name, offset, yaw)
     return edits.remove(simulator, name) if f.flag("remove", False) else simulator
 

@@ -57,11 +57,7 @@ class Simulator:
 
     @classmethod
     def of(
-        cls,
-        scene: Scene,
-        drive: Drive,
-        actors: Iterable[Actor] = (),
-        parked: Sequence[Track] = (),
+        cls, scene: Scene, drive: Drive, actors: Iterable[Actor] = (), parked: Sequence[Track] = ()
     ) -> "Simulator":
         """The `parked` are in the scene's background, and become its last actors."""
         road = road_of(scene, drive)
@@ -107,7 +103,9 @@ class Simulator:
         return dataclasses.replace(self._fittings[name], mount=self.rig.mounts[name])
 
     def with_camera(self, name: str, camera: Camera) -> "Simulator":
-        """Another lens on one of its cameras, which keeps what was learned of it."""
+        """Another lens on one of its cameras, which keeps what was learned; or a new camera."""
+        if name not in self.rig.sensors:
+            return self.with_rig(Rig({name: camera}, {name: Pose.identity()}))
         fittings = self._fittings | {name: self.instrument(name).with_camera(camera)}
         rig = dataclasses.replace(self.rig, sensors={**self.rig.sensors, name: camera})
         return dataclasses.replace(self, rig=rig, _fittings=fittings)

@@ -21,7 +21,6 @@ from simuli_jax.outputs.overlays import Outline, with_dots, with_outlines
 from simuli_jax.runs.run import Run
 from simuli_jax.sensors import lenses
 from simuli_jax.sensors.cameras import Camera
-from simuli_jax.sensors.rigs import Rig
 from simuli_jax.simulation import edits, scenarios
 from simuli_jax.simulation.labels import outline
 from simuli_jax.simulation.simulator import Simulator, simulator_of
@@ -51,7 +50,7 @@ class Session:
         self.recorded = self.edited = simulator_of(run)
         self.hidden: set[str] = set()
         self.offsets: dict[str, np.ndarray] = {}
-        self._with_camera = functools.lru_cache(maxsize=8)(self._fit_camera)
+        self._with_camera = functools.lru_cache(maxsize=8)(self.recorded.with_camera)
         self._cloud = functools.lru_cache(maxsize=1)(_cloud)
 
     def follow_training(self) -> bool:
@@ -86,9 +85,6 @@ class Session:
             )
         return path
 
-    def _fit_camera(self, camera: Camera) -> Simulator:
-        return self.recorded.with_rig(Rig({"view": camera}, {"view": Pose.identity()}))
-
     def sensors(self) -> list[str]:
         """The camera that looks most nearly ahead comes first."""
         drive, axis = self.run.drive, np.array([0, 0, 1.0])
@@ -103,8 +99,8 @@ class Session:
         """With the returns in one of `LIDAR_COLOURS`, and the `chosen` id marked. And its ids."""
         pixels, ids = np.zeros((*camera.shape, 3), np.uint8), np.zeros(camera.shape, np.int32)
         if self.run.drive.cameras:
-            simulator = dataclasses.replace(self._with_camera(camera), scene=self.edited.scene)
-            image = simulator.render(world_from_camera, time).cameras["view"]
+            simulator = dataclasses.replace(self._with_camera("", camera), scene=self.edited.scene)
+            image = simulator.render(world_from_camera, time).cameras[""]
             pixels, ids = image.pixels, np.array(image.actor_ids)
         if lidar != "off":
             points, colours = self._cloud(self.edited, time, lidar)

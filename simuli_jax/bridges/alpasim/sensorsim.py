@@ -22,7 +22,6 @@ from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.logs.log import Frame
 from simuli_jax.runs.actors import short_names
 from simuli_jax.sensors.cameras import Camera
-from simuli_jax.sensors.rigs import Rig
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
 from simuli_jax.simulation.replay import replay
 from simuli_jax.simulation.simulator import Simulator
@@ -53,7 +52,7 @@ class Sensorsim:
         ]
         self._bodies = {name: i for i, name in enumerate(short_names(simulator.actors), 1)}
         self._bodies |= {actor.name: i for i, actor in enumerate(simulator.actors, 1)}
-        self._with_camera = functools.lru_cache(maxsize=16)(self._fit_camera)
+        self._with_camera = functools.lru_cache(maxsize=16)(simulator.with_camera)
 
     def get_version(self, _: Any) -> Any:
         try:
@@ -137,11 +136,8 @@ class Sensorsim:
 
     def render_aggregated(self, request: Any) -> Any:
         _require_few(len(request.images) + len(request.sweeps))
-        images, sweeps = (
-            map(self.render_rgb, request.images),
-            map(self.render_lidar, request.sweeps),
-        )
-        return wire.AggregatedReply(images=[*images], sweeps=[*sweeps])
+        images = [*map(self.render_rgb, request.images)]
+        return wire.AggregatedReply(images=images, sweeps=[*map(self.render_lidar, request.sweeps)])
 
     def _require_scene(self, scene: str) -> None:
         if scene not in (self._scene, "") and self._scene != "*":
@@ -157,11 +153,6 @@ class Sensorsim:
                 f"be on the recording's clock, which starts at {self._epoch + round(1e6 * first)}"
             )
         return start, end
-
-    def _fit_camera(self, name: str, camera: Camera) -> Simulator:
-        if name:
-            return self._simulator.with_camera(name, camera)
-        return self._simulator.with_rig(Rig({name: camera}, {name: Pose.identity()}))
 
     def _sense(
         self, simulator: Simulator, name: str, request: Any, time: float
