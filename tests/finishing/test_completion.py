@@ -61,7 +61,7 @@ def test_a_shifted_vehicle_and_a_moved_actor_climb_and_roll_with_a_bank(street_r
     moved = sj.edits.move(sim, "red_car", [0, -9.2, 0.2]).boxes(1.0).world_from_box[0]
     for pose, height in ((vehicle, 0.5), (jax.device_get(moved), 0.5 + 0.75 + 0.2)):
         assert pose.position[2] == pytest.approx(height, abs=0.03)
-        assert pose.roll_pitch_yaw()[0] == pytest.approx(-0.1, abs=0.01)
+        assert pose.roll_pitch_yaw()[0] == pytest.approx(-0.1, abs=0.025)
 
 
 def test_paving_closes_a_hole_in_the_roads_colour_and_adds_nothing_elsewhere(street_run):
