@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from experiments import common, variants
 from simuli_jax.building import train_on
-from simuli_jax.logs.formats import read_log
 from simuli_jax.logs.log import Log
+from simuli_jax.survey.reading import read_log
 from simuli_jax.training.config import Config
 
 BASE = Config(

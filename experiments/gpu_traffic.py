@@ -15,8 +15,8 @@ import numpy as np
 
 from experiments import common
 from simuli_jax.building import log_of
-from simuli_jax.logs.formats import read_log
 from simuli_jax.runs.run import Run, open_run
+from simuli_jax.survey.reading import read_log
 from simuli_jax.training import anchoring, exchange, step
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config

@@ -14,6 +14,7 @@ _HOMES = {
     "sensors.lidar_files": ["load_lidar"],
     "sensors.rigs": ["Rig", "load_rig"],
     "edits": ["edits"],
+    "survey.reading": ["read_log"],
     "driving.closed_loop": ["Observation", "Rollout", "run_closed_loop"],
     "simulation.coverage": ["Coverage"],
     "driving.vehicle": ["Vehicle"],

@@ -12,12 +12,13 @@ from jax.experimental import multihost_utils
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.io.prefetch import serial_blas
-from simuli_jax.logs.formats import full_name, read_log
+from simuli_jax.logs.formats import full_name
 from simuli_jax.logs.log import Frame, Log
 from simuli_jax.logs.skipping import screened
 from simuli_jax.outputs.box_table import write_box_table
 from simuli_jax.runs import run as runs
 from simuli_jax.simulation.simulator import Simulator, simulator_of
+from simuli_jax.survey.reading import read_log
 from simuli_jax.training import budgets, loop, resuming
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
@@ -40,11 +41,11 @@ def fit(
         return simulator_of(train_on(log, full_name(data), folder, config, checkpoint_seconds))
 
 
-def log_for(data: str | Path, folder: Path, config: Config) -> Log:
+def log_for(data: str | Path, folder: Path, config: Config, cache: Path | None = None) -> Log:
     """With the path and the actors of the run in `folder`, if there is one."""
     if run := runs.started(folder):
         resuming.check_settings(run, config)
-    return read_log(data, config.read_options, run.settled() if run else None)
+    return read_log(data, config.read_options, run.settled() if run else None, cache)
 
 
 def log_of(run: runs.Run, data: str | None = None) -> Log:

@@ -19,11 +19,12 @@ from simuli_jax.commands import cli, devices
 from simuli_jax.errors import SimuliError
 from simuli_jax.io.files import write_beside
 from simuli_jax.logs import synthetic
-from simuli_jax.logs.formats import read_log, read_recording
-from simuli_jax.logs.log import Log
-from simuli_jax.logs.recording import Recording
+from simuli_jax.logs.formats import read_recording
 from simuli_jax.outputs.box_table import box_table
-from simuli_jax.survey.assemble import Assembly, assembly_of
+from simuli_jax.rendering.caches import cache_folder
+from simuli_jax.survey.assemble import assemble
+from simuli_jax.survey.reading import read_log
+from simuli_jax.survey.survey import Survey
 from simuli_jax.training.config import READING, Config
 
 _PICTURE_PIXELS = 700_000
@@ -54,33 +55,30 @@ def _check_log(f: flags.FlagValues) -> None:
     options = Config(max_pixels=_PICTURE_PIXELS, **cli.settings(f, _SETTINGS)).read_options
     output = Path(f.output).expanduser()
 
-    def offer_corrections(recording: Recording, assembly: Assembly | None) -> None:
+    if synthetic.frames_in(f.data):
+        _report(read_log(f.data, options), output)
+        return
+    recording, options = logs.sample_of(read_recording(Path(f.data).expanduser(), options), options)
+    survey = None
+    try:
+        _report(survey := assemble(recording, options, cache=cache_folder("surveys")), output)
+    finally:
         if not options.corrections:
-            text = corrections_text(recording, assembly)
+            text = corrections_text(recording, survey.estimates if survey else None)
             path = write_beside(output.with_name(f"{output.stem}_corrections.yaml"), text.encode())
             print(
                 f"What was found and guessed is in {path}; change it, and give it as --corrections"
             )
 
-    if synthetic.frames_in(f.data):
-        _report(read_log(f.data, options), output)
-        return
-    recording, options = logs.sample_of(read_recording(Path(f.data).expanduser(), options), options)
-    assembly = None
-    try:
-        assembly = assembly_of(recording, options)
-        _report(assembly.log, output)
-    finally:
-        offer_corrections(recording, assembly)
 
-
-def _report(log: Log, output: Path) -> None:
+def _report(log: Survey, output: Path) -> None:
     log, kept, warnings = logs.read_through(log)
-    findings = [*agreement.findings(log)]
-    print(*logs.outline(log), *kept, *(f.text for f in findings if not f.is_warning), sep="\n")
-    for note in log.notes:
+    measured = [*agreement.findings(log)]
+    print(*logs.outline(log), *kept, *(f for f in measured if not f.is_warning), sep="\n")
+    for note in (f for f in log.findings if not f.is_warning):
         print(f"note: {note}")
-    for warning in (*logs.suspicions(log), *warnings, *(f.text for f in findings if f.is_warning)):
+    doubts = (f for f in (*log.findings, *measured) if f.is_warning)
+    for warning in (*logs.suspicions(log), *warnings, *doubts):
         print(f"warning: {warning}")
     write_picture(output, log)
     print(f"LiDAR points and boxes should lie on their objects in {output}")

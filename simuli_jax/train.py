@@ -29,7 +29,7 @@ def _flags() -> flags.FlagValues:
     cli.define(f, "data", str, text)
     cli.define(f, "output", str, "The run's folder. By default, runs/<the log's name>.")
     cli.define(f, "checkpoint_seconds", 300.0, "The seconds between checkpoints.", 0)
-    text = "Keep the first scene, so that later runs on this log start sooner."
+    text = "Keep the survey and the first scene, so that later runs on this log start sooner."
     cli.define(f, "cache_start", True, text)
     cli.define_settings(f, Config)
     devices.define(f)
@@ -50,7 +50,7 @@ def _train(f: flags.FlagValues) -> None:
     devices.start(f)
     source = full_name(data)
     folder = Path(f.output or Path("runs", Path(source).stem.replace(":", "_"))).expanduser()
-    log = log_for(data, folder, config)
+    log = log_for(data, folder, config, cache_folder("surveys") if f.cache_start else None)
     cache = cache_folder("starts") if f.cache_start else None
     run = train_on(log, source, folder, config, f.checkpoint_seconds, _say, cache)
     if jax.process_index() == 0:

@@ -2,31 +2,27 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from simuli_jax.geometry.clouds import TimedCloud, at_most, one_per_voxel
+from simuli_jax.geometry.clouds import TimedCloud, at_most
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
-from simuli_jax.ground.fitting import fit_ground
+from simuli_jax.logs.findings import Finding
 from simuli_jax.logs.log import Frame, Log
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.rigs import FACING_FROM_CAMERA
 from simuli_jax.survey import agreement
 from simuli_jax.survey.path import registration
 from simuli_jax.survey.path.odometry import estimate_path
+from simuli_jax.survey.survey import Survey
 
-_SWEEPS, _SIGHTINGS = 5, 4
+_SWEEPS, _TRIPLETS = 5, 4
 _DELAYS = (-0.2, -0.1, -0.05, 0.05, 0.1, 0.2)
 # A change is advised if it gains this much, and others with it that come this near.
 _GAIN, _TIE = 0.1, 0.02
 _POOR_SWEEPS, _POOR_IMAGES = 0.75, 0.15
-
-
-class Finding(NamedTuple):
-    text: str
-    is_warning: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,22 +74,20 @@ def _cloud(log: Log, frame: Frame) -> TimedCloud:
     return TimedCloud(frame.time, points.astype(float), sweep.rays.times[sweep.returned])
 
 
-def findings(log: Log) -> Iterator[Finding]:
+def findings(log: Survey) -> Iterator[Finding]:
     drive = log.drive
     for lidar in drive.lidars:
         yield from _of_sweeps(log, lidar)
     if lidar := next(iter(drive.lidars), ""):
         frames = drive.select([lidar], "train")
-        clouds = [_cloud(log, frames[i]) for i in at_most(_SIGHTINGS + 1, np.arange(len(frames)))]
-        mount = drive.mounts[lidar]
-        points = mount.apply(clouds[0].points[one_per_voxel(clouds[0].points, 0.2)])
-        ground = float(fit_ground(points, mount.position).height_at(mount.position[None, :2])[0])
+        clouds = [_cloud(log, frames[i]) for i in at_most(_TRIPLETS + 1, np.arange(len(frames)))]
+        ground = log.platform.ground
         yield from _of_height(log, lidar, ground)
         for camera in drive.cameras:
-            yield from _of_images(log, camera, lidar, clouds[-_SIGHTINGS:], ground)
+            yield from _of_images(log, camera, lidar, clouds[-_TRIPLETS:], ground)
 
 
-def _of_sweeps(log: Log, name: str) -> Iterator[Finding]:
+def _of_sweeps(log: Survey, name: str) -> Iterator[Finding]:
     drive, frames = log.drive, log.drive.select([name], "train")
     if len(frames) < 2:
         return
@@ -104,10 +98,13 @@ def _of_sweeps(log: Log, name: str) -> Iterator[Finding]:
     placing = _Placing(drive.vehicle, drive.mounts[name])
     if np.isnan(now := agreement.between_sweeps(surfaces, placing)):
         return
+    text = f"{name}'s sweeps agree with each other by {now:.2f}"
+    if log.estimates and log.estimates.odometer == name:
+        yield Finding(f"{text}, on the path that they gave", fit=now)
+        return
     odometry = _Placing(estimate_path(clouds, np.zeros(3)), Pose.identity())
     reachable = agreement.between_sweeps(surfaces, odometry)
-    text = f"{name}'s sweeps agree with each other by {now:.2f}"
-    yield Finding(f"{text}; LiDAR odometry alone reaches {reachable:.2f}")
+    yield Finding(f"{text}; LiDAR odometry alone reaches {reachable:.2f}", fit=now)
     if now >= _POOR_SWEEPS * reachable:
         return
     poses, order = drive.vehicle.world_from_local, "the poses have their quaternions in the order"
@@ -126,7 +123,7 @@ def _of_sweeps(log: Log, name: str) -> Iterator[Finding]:
         "the poses are too rough or the mount is wrong; try --register_sweeps=yes, or "
         "`trajectory: estimate` in --corrections"
     )
-    yield Finding(f"{text} only, which doubles walls; {advice}", True)
+    yield Finding(f"{text} only, which doubles walls; {advice}", is_warning=True)
 
 
 def _of_height(log: Log, lidar: str, ground: float) -> Iterator[Finding]:
@@ -142,7 +139,7 @@ def _of_height(log: Log, lidar: str, ground: float) -> Iterator[Finding]:
         yield Finding(
             f"{lidar} is mounted at a height of 0, and sees the ground {-ground:.1f} m below that: "
             f"should its `mount` be {-ground:.1f} m up?",
-            True,
+            is_warning=True,
         )
 
 
@@ -151,19 +148,19 @@ def _of_images(
 ) -> Iterator[Finding]:
     drive, camera, frames = log.drive, log.drive.cameras[name], log.drive.select([name], "train")
     sweeps, images = (_Placing(drive.vehicle, drive.mounts[sensor]) for sensor in (lidar, name))
-    times, sightings = np.array([frame.time for frame in frames]), []
+    times, triplets = np.array([frame.time for frame in frames]), []
     for cloud in clouds if frames else ():
         if pair := agreement.images_around(cloud.time, times, images):
             pictures = (log.read_image(frames[i]) for i in pair)
             greys = [agreement.log_grey(picture.colours, picture.valid) for picture in pictures]
-            sightings.append(agreement.sighting(cloud, camera, times[[*pair]].tolist(), greys))
-    if not sightings:
+            triplets.append(agreement.triplet(cloud, camera, times[[*pair]].tolist(), greys))
+    if not triplets:
         yield Finding(f"{name} is not compared with {lidar}, as the vehicle moves too little")
         return
-    now, count = agreement.with_images(sightings, camera, sweeps, images)
+    now, count = agreement.with_images(triplets, camera, sweeps, images)
 
     def score(lens: Camera, cloud_at: Callable, camera_at: Callable) -> float:
-        value, seen = agreement.with_images(sightings, lens, cloud_at, camera_at)
+        value, seen = agreement.with_images(triplets, lens, cloud_at, camera_at)
         return value if seen >= count / 3 else np.nan
 
     mistakes = images.mistakes(name)
@@ -185,14 +182,15 @@ def _of_images(
 
     text = f"{name}'s images agree at {lidar}'s returns by {now:.2f}"
     if np.isfinite(now):
-        yield Finding(text)
+        yield Finding(text, fit=now)
     else:
         yield Finding(
             text := f"{name}'s images show too little detail at {lidar}'s returns to compare"
         )
     if advice := _advice(now, scores):
-        yield Finding(f"{text}; {advice}", True)
+        yield Finding(f"{text}; {advice}", is_warning=True)
     elif now < _POOR_IMAGES:
         yield Finding(
-            f"{text} only: look in the picture for a wrong `mount`, `lens` or `delay`", True
+            f"{text} only: look in the picture for a wrong `mount`, `lens` or `delay`",
+            is_warning=True,
         )

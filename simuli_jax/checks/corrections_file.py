@@ -10,9 +10,9 @@ from simuli_jax.geometry.poses import Pose
 from simuli_jax.logs.corrections import FORMAT_VERSION
 from simuli_jax.logs.recording import CameraStream, LidarStream, Points, Recording
 from simuli_jax.sensors import lenses
-from simuli_jax.survey.assemble import Assembly
-from simuli_jax.survey.sensors.cameras import ImageReader
-from simuli_jax.survey.sensors.sweeps import SweepReader
+from simuli_jax.survey.sensors.cameras import CameraFit
+from simuli_jax.survey.sensors.sweeps import LidarFit
+from simuli_jax.survey.survey import Estimates
 
 _INTRODUCTION = """\
 # What was found in this log, and what was guessed. Change what is wrong, and give this file to
@@ -21,8 +21,8 @@ _INTRODUCTION = """\
 _Row = tuple[str, Any, str]  # a key, its value and a remark; a key that starts with # is a hint
 
 
-def corrections_text(recording: Recording, assembly: Assembly | None) -> str:
-    """Without an assembly, for a log that cannot be read until something is filled in."""
+def corrections_text(recording: Recording, estimates: Estimates | None) -> str:
+    """Without estimates, for a log that cannot be read until something is filled in."""
     lines = [_INTRODUCTION + f"version: {FORMAT_VERSION}"]
     if recording.vehicle:
         lines.append("# trajectory: poses.txt  # or `estimate`, to take the path from the LiDAR")
@@ -32,12 +32,12 @@ def corrections_text(recording: Recording, assembly: Assembly | None) -> str:
         lines.append("# trajectory: poses.txt  # the log has none")
     lines += ["# boxes: actors.csv", "# masks: masks"]
     for kind in ("cameras", "lidars"):
-        streams, readers = getattr(recording, kind), getattr(assembly, kind, {})
+        streams, fits = getattr(recording, kind), getattr(estimates, kind, {})
         lines += [f"{kind}:"] * bool(streams)
         for name, stream in streams.items():
             rows = _camera if kind == "cameras" else _lidar
             lines.append(f"  {json.dumps(name)}:")
-            for key, value, remark in (*_shared(stream), *rows(stream, readers.get(name))):
+            for key, value, remark in (*_shared(stream), *rows(stream, fits.get(name))):
                 if key in stream.lacks:
                     key, remark = f"# {key}", "NEEDED: fill this in, and take out the #"
                 remark = "guessed" if key in stream.guesses else remark
@@ -63,7 +63,7 @@ def _shared(stream: CameraStream | LidarStream) -> Iterator[_Row]:
     yield "delay", stream.delay, "seconds added to its stamps"
 
 
-def _camera(stream: CameraStream, reader: ImageReader | None) -> Iterator[_Row]:
+def _camera(stream: CameraStream, fit: CameraFit | None) -> Iterator[_Row]:
     camera = stream.camera
     if not isinstance(camera.lens, lenses.RayTable):
         yield "lens", lenses.lens_to_json(camera.lens), ""
@@ -72,27 +72,27 @@ def _camera(stream: CameraStream, reader: ImageReader | None) -> Iterator[_Row]:
     yield "readout", camera.readout, "seconds from its first line to its last"
     yield "shutter", camera.shutter, ""
     yield "# own_vehicle_rows", 0, "its lowest rows to leave out, in place of what was found"
-    if reader and reader.bits:
-        yield "bits", reader.bits, "guessed" * (not stream.bits)
+    if fit and fit.bits:
+        yield "bits", fit.bits, "guessed" * (not stream.bits)
 
 
-def _lidar(stream: LidarStream, reader: SweepReader | None) -> Iterator[_Row]:
+def _lidar(stream: LidarStream, fit: LidarFit | None) -> Iterator[_Row]:
     def guessed(is_guessed: bool) -> str:
         return "guessed" * is_guessed
 
-    if not reader or stream.pattern or stream.points == Points.WORLD:
+    if not fit or stream.pattern or stream.points == Points.WORLD:
         return
-    timing = reader.timing
+    timing = fit.timing
     yield "own_vehicle_range", stream.own_vehicle_range, "nearer returns are of the vehicle"
-    yield "intensity_scale", reader.intensity_scale, guessed(not stream.intensity_scale)
-    is_compensated = reader.points == Points.COMPENSATED
+    yield "intensity_scale", fit.intensity_scale, guessed(not stream.intensity_scale)
+    is_compensated = fit.points == Points.COMPENSATED
     yield "compensated", is_compensated, guessed(stream.points == Points.UNKNOWN)
     if timing.is_instant:
         return
     yield "period", timing.period, guessed(not stream.period)
-    if reader.needs_stamp:
+    if fit.needs_stamp:
         yield "stamp", timing.stamp, "guessed; " * stream.stamp_is_guessed + "start, middle or end"
-    if not reader.has_times:
+    if not fit.has_times:
         yield "clockwise", timing.clockwise, guessed(stream.clockwise is None)
         if timing.start_azimuth is None:
             yield "# start_degrees", 180, "it differs from sweep to sweep"

@@ -8,10 +8,12 @@ import numpy as np
 
 from simuli_jax.checks.sensor_files import describe_camera, describe_lidar
 from simuli_jax.geometry.poses import Pose
+from simuli_jax.logs.findings import Finding
 from simuli_jax.logs.log import Drive, Frame, Log, ReadOptions
 from simuli_jax.logs.recording import Recording
 from simuli_jax.logs.skipping import screened
 from simuli_jax.survey import selection
+from simuli_jax.survey.survey import Survey
 
 # A log that lasts longer than the first of these is sampled for the second.
 _WHOLE_SECONDS, _SAMPLE_SECONDS = 20, 6
@@ -37,7 +39,7 @@ def sample_of(recording: Recording, options: ReadOptions) -> tuple[Recording, Re
     return dataclasses.replace(recording, notes=[note, *recording.notes]), options
 
 
-def read_through(log: Log) -> tuple[Log, list[str], list[str]]:
+def read_through(log: Survey) -> tuple[Survey, list[str], list[str]]:
     """The log without its bad frames; what was kept of each LiDAR's returns; and warnings."""
     returns: dict[str, list[tuple[int, int]]] = collections.defaultdict(list)
     brightest: dict[str, list[int]] = collections.defaultdict(list)
@@ -69,7 +71,7 @@ def read_through(log: Log) -> tuple[Log, list[str], list[str]]:
         for name, levels in brightest.items()
         if max(levels) < _DARK
     ]
-    return dataclasses.replace(log, notes=(*log.notes, *notes)), kept, warnings
+    return dataclasses.replace(log, findings=(*log.findings, *map(Finding, notes))), kept, warnings
 
 
 def _times(drive: Drive, sensor: str) -> np.ndarray:

@@ -5,7 +5,7 @@ import os
 import pickle
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
@@ -14,27 +14,32 @@ T = TypeVar("T")
 class Spool(Generic[T]):
     """The last `kept` items that were asked for stay in memory."""
 
-    def __init__(self, items: Iterable[T], kept: int = 48) -> None:
+    def __init__(self, items: Iterable[T] = (), kept: int = 48) -> None:
         # The file has no name, so nothing but this process can have written what it unpickles.
-        file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._file = file = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, file.close)
-        ends = [0]
-        for item in items:
-            pickle.dump(item, file, pickle.HIGHEST_PROTOCOL)
-            ends.append(file.tell())
-        file.flush()
+        self._ends = ends = [0]
 
         def load(index: int) -> T:
             size = ends[index + 1] - ends[index]
             return pickle.loads(os.pread(file.fileno(), size, ends[index]))
 
-        self._count, self._load = len(ends) - 1, functools.lru_cache(kept)(load)
+        self._load = functools.lru_cache(kept)(load)
+        for item in items:
+            self.keep(item)
+
+    def keep(self, item: T) -> Callable[[], T]:
+        """Appends it, and gives the way to get it back."""
+        pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
+        self._file.flush()
+        self._ends.append(self._file.tell())
+        return functools.partial(self.__getitem__, len(self) - 1)
 
     def __len__(self) -> int:
-        return self._count
+        return len(self._ends) - 1
 
     def __getitem__(self, index: int) -> T:
-        return self._load(range(self._count)[index])
+        return self._load(range(len(self))[index])
 
     def __iter__(self) -> Iterator[T]:
-        return map(self._load, range(self._count))
+        return map(self._load, range(len(self)))

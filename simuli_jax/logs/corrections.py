@@ -11,17 +11,17 @@ from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.io.yaml_json import Fields, read_document
 from simuli_jax.logs import pose_files
 from simuli_jax.logs.recording import (
+    STAMPS,
     CameraStream,
     Capture,
     LidarStream,
     Points,
     Recording,
     above_rows,
+    boxes_on_vehicle,
 )
 from simuli_jax.sensors import rigs
 from simuli_jax.sensors.lidars import Lidar
-from simuli_jax.survey.actors import tracks
-from simuli_jax.survey.sensors.sweep_timing import STAMPS
 
 FORMAT_VERSION = 1
 # A manifest takes these keys too.
@@ -56,7 +56,7 @@ def corrected(recording: Recording, path: Path) -> Recording:
         changes["vehicle"] = pose_files.read_trajectory(f.file("trajectory")) if is_given else None
         changes |= {"poses_are_rough": False, "unlinked_poses": None}
         if recording.vehicle:
-            changes["boxes"] = tracks.on_vehicle(recording, recording.vehicle)
+            changes["boxes"] = boxes_on_vehicle(recording, recording.vehicle)
     if "boxes" in f:
         changes |= {"boxes": pose_files.read_boxes(f.file("boxes")), "boxes_are_swept": False}
     for name, old in recording.cameras.items():

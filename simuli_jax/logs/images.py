@@ -3,9 +3,11 @@
 import collections
 import contextlib
 import functools
+import io
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import PIL.Image
@@ -40,6 +42,14 @@ def _opened(capture: Capture[Picture]) -> Iterator[PIL.Image.Image]:
 
 def image_file(index: int, name: str, time: float, path: Path) -> Capture[Picture]:
     return Capture(index, name, time, str(path), lambda: path)
+
+
+def content(capture: Capture[Picture]) -> Any:
+    """What tells it from any other image, at the least cost."""
+    picture = capture.load()
+    if isinstance(picture, Path | io.BytesIO):
+        return picture.read_bytes() if isinstance(picture, Path) else picture.getvalue()
+    return np.asarray(picture)
 
 
 def usual_size(captures: Sequence[Capture[Picture]]) -> tuple[int, int]:
@@ -128,6 +138,9 @@ class Masks:
         for (sensor, frame), path in self._files.items():
             if sensor == camera and frame and frame not in names:
                 raise SimuliError(f"{path}: {camera} has no frame named {frame}")
+
+    def contents(self) -> dict[tuple[str, str], bytes]:
+        return {key: path.read_bytes() for key, path in self._files.items()}
 
     def has_one_for(self, camera: str) -> bool:
         """For all its frames."""

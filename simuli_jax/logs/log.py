@@ -1,18 +1,10 @@
-"""A recorded drive, whatever format it came in.
-
-Three types describe it, one for each stage:
-
-- A `Recording` (in `recording`) is what a reader found: files and stamps, in the log's own clock
-  and world, with gaps where the format has none of something.
-- A `Log` is that made whole and ready to train on. It can read any image or sweep.
-- A `Drive` is the small part of a Log that a run keeps: sensors, mounts, path and frame times.
-"""
+"""A recorded drive that is whole, in one frame and on one clock, whatever format it came in."""
 
 import dataclasses
 import functools
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
@@ -20,6 +12,7 @@ from jaxtyping import Bool, Float, UInt8
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
+from simuli_jax.logs.findings import Finding
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rays import Rays
@@ -110,10 +103,15 @@ class Log:
     tracks: tuple[Track, ...]
     read_image: Callable[[Frame], Image]
     read_sweep: Callable[[Frame], Sweep]
-    notes: tuple[str, ...] = ()  # what was missing or assumed
+    findings: tuple[Finding, ...] = ()
     parked: tuple[Track, ...] = ()  # things that stand still, with one box each
 
-    def keeping(self, frames: Iterable[Frame]) -> "Log":
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The findings, as they are printed."""
+        return tuple("warning: " * f.is_warning + str(f) for f in self.findings)
+
+    def keeping(self, frames: Iterable[Frame]) -> Self:
         """With only the frames of these names, and the sensors that then have any."""
         names, drive = {(frame.sensor, frame.name) for frame in frames}, self.drive
         kept = tuple(frame for frame in drive.frames if (frame.sensor, frame.name) in names)
@@ -147,6 +145,18 @@ class ReadOptions:
             raise SimuliError(f"seconds is {self.seconds!r}, and must be FROM:TO, such as 5:20.5")
         if not re.fullmatch(r"([0-9]*:[0-9]*)?", self.frames):
             raise SimuliError(f"frames is {self.frames!r}, and must be FIRST:END, such as 0:50")
+
+    def but(self, **changes: Any) -> "ReadOptions":
+        """Paths may be `Path`s, and sensors a list or one text with commas."""
+        for name, value in changes.items():
+            if name not in vars(self):
+                raise SimuliError(f"{name} is none of the options {', '.join(vars(self))}")
+            if name == "sensors":
+                names = value.split(",") if isinstance(value, str) else value
+                changes[name] = tuple(filter(None, names))
+            elif isinstance(getattr(self, name), str):
+                changes[name] = str(value or "")
+        return dataclasses.replace(self, **changes)
 
     def keeps(self, index: int) -> bool:
         first, _, end = self.frames.partition(":")

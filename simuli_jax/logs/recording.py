@@ -1,4 +1,4 @@
-"""What a reader finds, in the log's own clock and world frame. `assembly` makes a Log of it."""
+"""What a reader finds, in the log's own clock and world frame. `survey` makes it whole."""
 
 import dataclasses
 import enum
@@ -15,10 +15,13 @@ from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.arrays import normalised
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
+from simuli_jax.logs.findings import Finding
 from simuli_jax.sensors.beam_tables import BeamTable
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidars import Lidar
 
+STAMPS = {"start": 0.0, "middle": 0.5, "end": 1.0}
+USUAL_PERIOD = 0.1  # of a LiDAR's turn
 T = TypeVar("T")
 Picture: TypeAlias = Path | io.BytesIO | PIL.Image.Image | UInt16[np.ndarray, "height width *rgb"]
 
@@ -119,7 +122,7 @@ class Recording:
     # Boxes were drawn on sweeps, so each is true at the moment when the first LiDAR passed it.
     boxes_are_swept: bool = True
     poses_are_rough: bool = False
-    notes: Sequence[str] = ()
+    notes: Sequence[str | Finding] = ()
     masks: Path | None = None
     # Nobody chose its sensors, as in a bag, so one that cannot be used is only left out.
     sensors_are_discovered: bool = False
@@ -154,3 +157,19 @@ def missing_note(folder: Path, kind: str, captures: Sequence[Capture], count: in
     missing = sorted({*range(count)} - {capture.index for capture in captures})
     listed = ", ".join(map(str, missing[:20])) + ", ..." * (len(missing) > 20)
     return [f"{folder}: going on without {kind} {listed}"] if missing else []
+
+
+def boxes_on_vehicle(recording: Recording, given: Trajectory | None) -> list[Box]:
+    """Boxes were drawn from the vehicle, so in its frame they move with its path's correction."""
+    placed = [box for box in recording.boxes if not box.on_vehicle]
+    if not placed:
+        return list(recording.boxes)
+    if not given:
+        raise SimuliError(
+            f"{recording.source}: has boxes in the world's frame, and no poses in that frame. Give "
+            "poses, or boxes in the vehicle's frame with a column `frame` that says `vehicle`"
+        )
+    times = np.array([box.time for box in placed])
+    poses = given.at(times).inverse() @ Pose.stack([box.pose for box in placed])
+    moved = (box._replace(pose=poses[i], on_vehicle=True) for i, box in enumerate(placed))
+    return [box if box.on_vehicle else next(moved) for box in recording.boxes]

@@ -11,6 +11,7 @@ from simuli_jax.logs.log import Frame, Log
 
 T = TypeVar("T")
 R = TypeVar("R")
+L = TypeVar("L", bound=Log)
 _NAMED = 5
 
 
@@ -21,10 +22,14 @@ def _tried(work: Callable[[T], R], item: T) -> tuple[T, R | SimuliError]:
         return item, error
 
 
+def tried(read: Callable[[T], R], items: Iterable[T]) -> Iterator[tuple[T, R | SimuliError]]:
+    return ahead(lambda item: _tried(read, item), items)
+
+
 def readable(read: Callable[[T], R], items: Iterable[T]) -> Iterator[tuple[T, R]]:
     """Those that can be read, with what was read. If none can, the first one's error."""
     errors, is_any = [], False
-    for item, result in ahead(lambda item: _tried(read, item), items):
+    for item, result in tried(read, items):
         if isinstance(result, SimuliError):
             errors.append(result)
         else:
@@ -48,28 +53,14 @@ def sampled(read: Callable[[T], R], items: Sequence[T], count: int) -> list[tupl
     return found
 
 
-def each_sensor(
-    work: Callable[[str], R], names: Iterable[str], notes: list[str], may_leave_out: bool
-) -> dict[str, R]:
-    results = {}
-    for name, result in (_tried(work, name) for name in names):
-        if not isinstance(result, SimuliError):
-            results[name] = result
-        elif not may_leave_out:
-            raise result
-        else:
-            notes.append(f"going on without {name}: {result}")
-    return results
-
-
 def screened(
-    log: Log, frames: Sequence[Frame], read: Callable[[Frame], object]
-) -> tuple[Log, list[str]]:
+    log: L, frames: Sequence[Frame], read: Callable[[Frame], object]
+) -> tuple[L, list[str]]:
     """The log without those of `frames` that cannot be read, and notes that name them.
 
     Where that is most of a sensor's, the fault is not a frame's, and it is an error.
     """
-    results = ahead(lambda frame: _tried(read, frame), frames)
+    results = tried(read, frames)
     shown = tqdm.tqdm(results, "reading", len(frames), False, unit="frame", disable=None)
     errors = {frame: result for frame, result in shown if isinstance(result, SimuliError)}
     notes = []

@@ -19,7 +19,7 @@ from simuli_jax.runs.actors import Actor
 from simuli_jax.runs.stretches import Stretch
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.rays import Rays
-from simuli_jax.survey.assemble import Settled
+from simuli_jax.survey.survey import Settled
 
 _INDEX, _TRACKS = "run.json", "tracks.json"
 

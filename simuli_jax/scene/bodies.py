@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from simuli_jax.geometry.arrays import AnyArray, namespace, normalised, single_precision
 from simuli_jax.geometry.poses import Motion, Pose
+from simuli_jax.geometry.smoothing import whittaker
 from simuli_jax.geometry.trajectories import Trajectory
 
 KNOT_SECONDS = 0.1
@@ -154,16 +153,8 @@ def _rows(poses: Pose) -> Float[np.ndarray, "poses 7"]:
 
 
 def _smoothed(path: Trajectory, start: float, count: int) -> Float[np.ndarray, "knots 7"]:
-    """Whittaker's smoother: near the boxes, with little acceleration, so straight beyond them."""
     rows = _rows(path.world_from_local)
     if len(rows) == 1:
         return np.repeat(rows, count, axis=0)
     place = (path.times - start) / KNOT_SECONDS
-    knot, box = np.clip(place.astype(int), 0, count - 2), np.arange(len(rows))
-    weights = np.r_[knot + 1 - place, place - knot]
-    sample = sparse.csr_array(
-        (weights, (np.r_[box, box], np.r_[knot, knot + 1])), (len(box), count)
-    )
-    bend = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(count - 2, count))
-    normal = sample.T @ sample + _STIFFNESS * bend.T @ bend
-    return splu(normal.tocsc()).solve(sample.T @ rows)
+    return whittaker(np.arange(count, dtype=float), place, rows, _STIFFNESS)

@@ -4,7 +4,9 @@ import dataclasses
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.optimize import least_squares
 
+from simuli_jax.geometry.poses import Pose
 from simuli_jax.sensors.lidars import Lidar, directions_of
 from simuli_jax.sensors.rays import Rays
 
@@ -74,3 +76,23 @@ class BeamTable:
 
 def elevations_of(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " n"]:
     return np.arctan2(points[:, 2], np.hypot(points[:, 0], points[:, 1]))
+
+
+def fit_mount(
+    table: BeamTable, guess: Pose, points: Float[np.ndarray, "n 3"]
+) -> tuple[Pose, float]:
+    """The vehicle_from_sensor that best puts points (in the vehicle's frame) on the beams.
+
+    Elevations say nothing of yaw, so that stays as guessed. Also gives the median miss, in radians.
+    """
+    in_guess = guess.inverse().apply(points)
+
+    def offset(x: Float[np.ndarray, "5"]) -> Pose:
+        return Pose.from_offset(np.insert(x, 2, 0.0))
+
+    def misses(x: Float[np.ndarray, "5"]) -> Float[np.ndarray, " n"]:
+        return table.misses(elevations_of(offset(x).inverse().apply(in_guess)))
+
+    scales = [1e-3, 1e-3, 1e-2, 1e-2, 1e-2]
+    fit = least_squares(misses, np.zeros(5), loss="soft_l1", f_scale=3e-4, x_scale=scales)
+    return guess @ offset(fit.x), float(np.median(np.abs(fit.fun)))

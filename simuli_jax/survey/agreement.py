@@ -58,7 +58,7 @@ def log_grey(
     return np.where(valid, np.log(_DARK + colours.mean(-1, dtype="f4") / 255), np.nan)
 
 
-class Sighting(NamedTuple):
+class Triplet(NamedTuple):
     """A sweep, and an image from before it and one from after."""
 
     cloud: TimedCloud
@@ -80,9 +80,9 @@ def images_around(
     return (before, after) if is_near and is_apart else None
 
 
-def sighting(
+def triplet(
     cloud: TimedCloud, camera: Camera, times: Sequence[float], greys: Sequence[np.ndarray]
-) -> Sighting:
+) -> Triplet:
     """`greys` are from `log_grey`."""
     near = np.flatnonzero(np.linalg.norm(cloud.points, axis=-1) < _NEAR)
     rows = np.random.default_rng(0).permutation(near)[:_POINTS]
@@ -92,18 +92,18 @@ def sighting(
         - ndimage.gaussian_filter(grey, fine * _COARSE / _FINE, truncate=2)
         for grey in greys
     ]
-    return Sighting(TimedCloud(cloud.time, cloud.points[rows], cloud.delays[rows]), times, details)
+    return Triplet(TimedCloud(cloud.time, cloud.points[rows], cloud.delays[rows]), times, details)
 
 
 def with_images(
-    sightings: Sequence[Sighting], camera: Camera, cloud_at: MotionAt, camera_at: MotionAt
+    triplets: Sequence[Triplet], camera: Camera, cloud_at: MotionAt, camera_at: MotionAt
 ) -> tuple[float, int]:
     """The correlation of the detail that two images show at a return, and how many both show.
 
     It is NaN where there are too few, or the images have no detail.
     """
     pairs = [np.zeros((2, 0))]
-    for cloud, times, details in sightings:
+    for cloud, times, details in triplets:
         world, values = cloud.in_world(cloud_at(cloud.time)), []
         for time, detail in zip(times, details, strict=True):
             pixels = camera.project_moving(camera_at(time), world)

@@ -1,14 +1,22 @@
 """Which sensors and frames of a recording are used."""
 
 import dataclasses
+import functools
 import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from simuli_jax.errors import SimuliError
+from simuli_jax.geometry.trajectories import Trajectory
+from simuli_jax.logs.findings import Finding
+from simuli_jax.logs.images import Masks
 from simuli_jax.logs.log import ReadOptions
-from simuli_jax.logs.recording import Capture, Recording
-from simuli_jax.logs.skipping import each_sensor
+from simuli_jax.logs.recording import Box, Capture, Recording, boxes_on_vehicle
+
+R = TypeVar("R")
 
 # A pose is carried on this far past either end of the trajectory, in seconds.
 _OVERHANG = 0.25
@@ -16,38 +24,105 @@ _OVERHANG = 0.25
 _GAP_SECONDS, _GAP_STEPS = 0.5, 4
 
 
-def may_leave_out(recording: Recording, options: ReadOptions) -> bool:
-    return recording.sensors_are_discovered and not options.sensors
+@dataclasses.dataclass(frozen=True)
+class Selection:
+    recording: Recording
+    options: ReadOptions
+    captures: Mapping[str, list[Capture]]  # by sensor, cameras first, with its delay added
+    given: Trajectory | None = None  # the log's own path around them
+    masks: Sequence[Masks] = ()
+    left_out: tuple[str, ...] = ()  # why, for each sensor that is
+
+    @property
+    def cameras(self) -> list[str]:
+        return [name for name in self.captures if name in self.recording.cameras]
+
+    @property
+    def lidars(self) -> list[str]:
+        return [name for name in self.captures if name in self.recording.lidars]
+
+    @property
+    def is_lenient(self) -> bool:
+        """Nobody chose the sensors, so one that cannot be used is only left out."""
+        return self.recording.sensors_are_discovered and not self.options.sensors
+
+    @property
+    def polishes(self) -> bool:
+        """Whether the path is to come from registering sweeps."""
+        is_rough = {"auto": self.recording.poses_are_rough, "yes": True, "no": False}
+        return bool(self.lidars) and (not self.given or is_rough[self.options.register_sweeps])
+
+    @functools.cached_property
+    def boxes(self) -> Sequence[Box]:
+        recording = self.recording
+        return boxes_on_vehicle(recording, self.given) if self.polishes else recording.boxes
+
+    def training(self, name: str) -> list[Capture]:
+        return [c for c in self.captures[name] if not self.options.holds_out(c.index)]
+
+    def keeping(self, indices: Mapping[str, list[int]]) -> "Selection":
+        wanted = {name: {*rows} for name, rows in indices.items()}
+        kept = {n: [c for c in self.captures[n] if c.index in wanted[n]] for n in wanted}
+        return dataclasses.replace(self, captures=kept)
+
+    def with_lidar(self, name: str, **changes: Any) -> "Selection":
+        lidars = dict(self.recording.lidars)
+        lidars[name] = dataclasses.replace(lidars[name], **changes)
+        recording = dataclasses.replace(self.recording, lidars=lidars)
+        return dataclasses.replace(self, recording=recording)
+
+    def each(
+        self, work: Callable[[str], R], names: Iterable[str], findings: list[Finding]
+    ) -> tuple["Selection", dict[str, R]]:
+        """The selection without the sensors for which it fails, and its results for the rest."""
+        results, captures, left_out = {}, dict(self.captures), [*self.left_out]
+        for name in names:
+            try:
+                results[name] = work(name)
+            except SimuliError as error:
+                if not self.is_lenient:
+                    raise
+                findings.append(Finding(f"going on without {name}: {error}"))
+                left_out.append(str(error))
+                captures.pop(name, None)
+        return dataclasses.replace(self, captures=captures, left_out=tuple(left_out)), results
+
+    def within_sweeps(self, findings: list[Finding]) -> "Selection":
+        """For a log without poses, whose path is known only while its first LiDAR ran."""
+        sweeps, by = self.captures[self.lidars[0]], f"{self.lidars[0]}'s sweeps"
+        span = sweeps[0].time, sweeps[-1].time
+        chosen, captures = self.each(
+            lambda name: _covered(self.recording, name, self.captures[name], *span, by, findings),
+            self.captures,
+            findings,
+        )
+        return dataclasses.replace(chosen, captures=captures)
 
 
-def chosen_captures(
-    recording: Recording, options: ReadOptions, notes: list[str]
-) -> dict[str, list[Capture]]:
-    """By sensor, cameras first, with each sensor's delay added."""
+def select(recording: Recording, options: ReadOptions, findings: list[Finding]) -> Selection:
     start, _ = time_span(recording, options)
-    captures = each_sensor(
-        lambda name: _usable(recording, name, options, start, notes),
+    chosen, captures = Selection(recording, options, {}).each(
+        lambda name: _usable(recording, name, options, start, findings),
         _names(recording, options),
-        notes,
-        may_leave_out(recording, options),
+        findings,
     )
-    if recording.vehicle:
-        notes += _gap_note(recording, captures)
-    return captures
+    times, given = [c.time for rows in captures.values() for c in (rows[0], rows[-1])], None
+    if (path := recording.vehicle) and times:
+        findings += map(Finding, _gap_note(recording, captures))
+        first, end = np.searchsorted(path.times, [min(times) - 1, max(times) + 1])
+        rows = slice(max(0, first - 1), end + 1)
+        given = Trajectory(path.times[rows], path.world_from_local[rows])
+    masks = _masks(recording, options)
+    return dataclasses.replace(chosen, captures=captures, given=given, masks=masks)
 
 
-def within_sweeps(
-    recording: Recording, options: ReadOptions, captures: dict[str, list[Capture]], notes: list[str]
-) -> dict[str, list[Capture]]:
-    """For a log without poses, whose path is known only while its first LiDAR ran."""
-    lidar = next(name for name in captures if name in recording.lidars)
-    span, by = (captures[lidar][0].time, captures[lidar][-1].time), f"{lidar}'s sweeps"
-    return each_sensor(
-        lambda name: _covered(recording, name, captures[name], *span, by, notes),
-        captures,
-        notes,
-        may_leave_out(recording, options),
-    )
+def _masks(recording: Recording, options: ReadOptions) -> list[Masks]:
+    folders = (recording.masks, Path(options.masks).expanduser() if options.masks else None)
+    masks = [Masks(folder, list(recording.cameras)) for folder in folders if folder]
+    for folder in masks:
+        for name, stream in recording.cameras.items():
+            folder.check_frames(name, [capture.name for capture in stream.captures])
+    return masks
 
 
 def time_span(recording: Recording, options: ReadOptions) -> tuple[float, float]:
@@ -70,7 +145,7 @@ def _names(recording: Recording, options: ReadOptions) -> list[str]:
 
 
 def _usable(
-    recording: Recording, name: str, options: ReadOptions, start: float, notes: list[str]
+    recording: Recording, name: str, options: ReadOptions, start: float, findings: list[Finding]
 ) -> list[Capture]:
     stream = recording.streams[name]
     if stream.lacks:
@@ -87,11 +162,11 @@ def _usable(
             raise SimuliError(
                 f"{after.source}: must come later than the frame before, by another name"
             )
-    notes += [f"{name}: {guess}" for guess in stream.guesses.values()]
+    findings += [Finding(guess, name) for guess in stream.guesses.values()]
     if not recording.vehicle:
         return chosen
     first, last = recording.vehicle.times[[0, -1]]
-    return _covered(recording, name, chosen, first, last, "the poses", notes)
+    return _covered(recording, name, chosen, first, last, "the poses", findings)
 
 
 def _covered(
@@ -101,7 +176,7 @@ def _covered(
     first: float,
     last: float,
     by: str,
-    notes: list[str],
+    findings: list[Finding],
 ) -> list[Capture]:
     posed = [c for c in captures if first - _OVERHANG <= c.time <= last + _OVERHANG]
     if not posed:
@@ -111,10 +186,8 @@ def _covered(
             "takes out, or another unit?"
         )
     if len(posed) < len(captures):
-        notes.append(
-            f"{name}: going on without {len(captures) - len(posed)} frames from outside the time "
-            f"that {by} cover; is there a clock offset?"
-        )
+        text = f"going on without {len(captures) - len(posed)} frames from outside the time that "
+        findings.append(Finding(f"{text}{by} cover; is there a clock offset?", name))
     return posed
 
 

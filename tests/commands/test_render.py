@@ -16,13 +16,13 @@ import simuli_jax as sj
 from simuli_jax import render
 from simuli_jax.geometry import harmonics
 from simuli_jax.logs import synthetic
-from simuli_jax.logs.formats import read_log
 from simuli_jax.outputs import clouds, splats
 from simuli_jax.outputs.folder import FORMATS, write_frames
 from simuli_jax.rendering.frames import FrameRequest, render_image
 from simuli_jax.runs.checkpoints import read_curves
 from simuli_jax.runs.run import open_run
 from simuli_jax.simulation.simulator import simulator_of
+from simuli_jax.survey.reading import read_log
 from tests import helpers
 
 EXAMPLES = helpers.ROOT / "examples"

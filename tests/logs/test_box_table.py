@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from experiments.write_street import write
-from simuli_jax.logs.formats import read_log
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.pose_files import read_boxes
 from simuli_jax.outputs.box_table import write_box_table
+from simuli_jax.survey.reading import read_log
 from tests.helpers import tiny_log
 from tests.survey.test_road_users import car, street_with
 

@@ -10,8 +10,8 @@ import yaml
 
 import simuli_jax as sj
 from experiments.bags import bag_at
-from simuli_jax.logs.formats import read_log
 from simuli_jax.logs.log import ReadOptions
+from simuli_jax.survey.reading import read_log
 from tests import helpers
 from tests.logs.formats.ros import street
 from tests.logs.formats.test_datasets import FEW, PANDASET, world_points

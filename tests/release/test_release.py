@@ -17,7 +17,7 @@ import PIL.Image
 import pytest
 
 import simuli_jax as sj
-from simuli_jax.logs.formats import read_log
+from simuli_jax.survey.reading import read_log
 from tests.helpers import tiny_log
 
 HERE = Path(__file__).parent

@@ -9,13 +9,14 @@ import pytest
 import simuli_jax as sj
 from experiments.write_street import write
 from simuli_jax.logs import synthetic
-from simuli_jax.logs.formats import read_log, read_recording
+from simuli_jax.logs.formats import read_recording
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.synthetic import street
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Pinhole
 from simuli_jax.sensors.rigs import Rig
 from simuli_jax.survey.assemble import assemble
+from simuli_jax.survey.reading import read_log
 from tests import helpers
 from tests.logs.formats.test_datasets import PANDASET
 from tests.logs.formats.test_folder import edit_clouds

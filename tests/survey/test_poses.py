@@ -9,10 +9,10 @@ from experiments.stripped import sweeps_alone
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry import rotations
 from simuli_jax.geometry.poses import Pose
-from simuli_jax.logs.formats import read_log
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.synthetic import street
 from simuli_jax.survey.assemble import assemble
+from simuli_jax.survey.reading import read_log
 from tests import helpers
 from tests.survey.test_road_users import GREY, car, street_with
 from tests.training.test_training import scrambled

@@ -9,14 +9,14 @@ import simuli_jax as sj
 from experiments.write_street import write
 from simuli_jax.building import log_of
 from simuli_jax.logs import synthetic
-from simuli_jax.logs.formats import read_log
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.runs.run import open_run
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Pinhole
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rigs import Rig
-from simuli_jax.survey.assemble import Settled
+from simuli_jax.survey.reading import read_log
+from simuli_jax.survey.survey import Settled
 from tests import helpers
 from tests.logs.formats.test_folder import edit_clouds, edit_manifest
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.logs.recording import Box
 from simuli_jax.survey.actors.tracks import movers
-from simuli_jax.survey.estimates import AT_REST
+from simuli_jax.survey.route import AT_REST
 
 TIMES, CAR = np.arange(40) / 10, np.array([4.4, 1.8, 1.5])
 VEHICLE = AT_REST.replace(times=TIMES[[0, -1]], world_from_local=AT_REST.world_from_local[[0, 0]])

@@ -8,9 +8,8 @@ from simuli_jax.errors import SimuliError, needing_extra
 from simuli_jax.io.files import listed
 from simuli_jax.logs import synthetic
 from simuli_jax.logs.corrections import corrected
-from simuli_jax.logs.log import Log, ReadOptions
+from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.recording import Recording
-from simuli_jax.survey.assemble import Settled, assemble
 
 MANIFESTS = ("log.yaml", "log.yml", "log.json")
 _HOW_TO_GET_ONE = (
@@ -58,18 +57,6 @@ _FORMATS = [
 def full_name(data: str | Path) -> str:
     """Names the same log from any working folder."""
     return str(data) if synthetic.frames_in(data) else str(Path(data).expanduser().resolve())
-
-
-def read_log(
-    data: str | Path, options: ReadOptions | None = None, settled: Settled | None = None
-) -> Log:
-    """`data` is a log's file or folder, or "synthetic" for the built-in street."""
-    options = options or ReadOptions()
-    if frames := synthetic.frames_in(data):
-        if options.corrections or options.boxes:
-            raise SimuliError(f"{data}: is exact, and takes no corrections or boxes")
-        return synthetic.read(options, frames)
-    return assemble(read_recording(Path(data).expanduser(), options), options, settled)
 
 
 def read_recording(path: Path, options: ReadOptions) -> Recording:

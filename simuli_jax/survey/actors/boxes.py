@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from simuli_jax.geometry.clouds import at_most, voxel_keys
 from simuli_jax.geometry.poses import Pose
+from simuli_jax.geometry.smoothing import whittaker
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.io.spool import Spool
 from simuli_jax.survey.actors.moving_points import CLUSTERED, HIGHEST, Obstacles
@@ -43,15 +42,7 @@ class RoadUser(NamedTuple):
 def smoothed(
     times: np.ndarray, values: np.ndarray, stiffness: float = 1.0, weights: np.ndarray | None = None
 ) -> np.ndarray:
-    """Whittaker's smoother, along the first axis."""
-    steps = np.diff(times)
-    before, after = 2 / (steps[1:] + steps[:-1]) / [steps[:-1], steps[1:]]
-    bend = sparse.diags_array(
-        [before, -before - after, after], offsets=[0, 1, 2], shape=(len(times) - 2, len(times))
-    )
-    trust = sparse.diags_array(np.ones(len(times)) if weights is None else weights)
-    normal = trust + stiffness * _SMOOTHING * bend.T @ bend
-    return splu(normal.tocsc()).solve(trust @ values)
+    return whittaker(times, times, values, stiffness * _SMOOTHING, weights)
 
 
 def boxed(sweeps: Spool[Obstacles], sightings: Sequence[Sighting]) -> RoadUser:

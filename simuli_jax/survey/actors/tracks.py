@@ -9,31 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.logs.log import Drive, Track
-from simuli_jax.logs.recording import Box, Recording
+from simuli_jax.logs.recording import Box
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.survey.actors import track_repair
 
 _MARGIN_SECONDS = 0.5
 _PROBES = np.array([[[x, y, 0]] for x in (-0.5, 0, 0.5) for y in (-0.4, -0.15, 0.15, 0.4)])
-
-
-def on_vehicle(recording: Recording, given: Trajectory | None) -> list[Box]:
-    """Boxes were drawn from the vehicle, so in its frame they move with its path's correction."""
-    placed = [box for box in recording.boxes if not box.on_vehicle]
-    if not placed:
-        return list(recording.boxes)
-    if not given:
-        raise SimuliError(
-            f"{recording.source}: has boxes in the world's frame, and no poses in that frame. Give "
-            "poses, or boxes in the vehicle's frame with a column `frame` that says `vehicle`"
-        )
-    poses = given.at(_times(placed)).inverse() @ Pose.stack([box.pose for box in placed])
-    moved = (box._replace(pose=poses[i], on_vehicle=True) for i, box in enumerate(placed))
-    return [box if box.on_vehicle else next(moved) for box in recording.boxes]
 
 
 def movers(

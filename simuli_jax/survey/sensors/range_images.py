@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.optimize import least_squares
 
 from simuli_jax.geometry.arrays import lengths, normalised, single_precision
 from simuli_jax.geometry.clouds import at_most
-from simuli_jax.geometry.poses import Pose
 from simuli_jax.logs.log import Sweep
 from simuli_jax.sensors.beam_tables import BeamTable, elevations_of, mean_angle, wrapped
 from simuli_jax.sensors.rays import Rays
@@ -29,26 +27,6 @@ class Returns(NamedTuple):
     @property
     def azimuths(self) -> Float[np.ndarray, " returns"]:
         return np.arctan2(self.points[:, 1], self.points[:, 0])
-
-
-def fit_mount(
-    table: BeamTable, guess: Pose, points: Float[np.ndarray, "n 3"]
-) -> tuple[Pose, float]:
-    """The vehicle_from_sensor that best puts points (in the vehicle's frame) on the beams.
-
-    Elevations say nothing of yaw, so that stays as guessed. Also gives the median miss, in radians.
-    """
-    in_guess = guess.inverse().apply(points)
-
-    def offset(x: Float[np.ndarray, "5"]) -> Pose:
-        return Pose.from_offset(np.insert(x, 2, 0.0))
-
-    def misses(x: Float[np.ndarray, "5"]) -> Float[np.ndarray, " n"]:
-        return table.misses(elevations_of(offset(x).inverse().apply(in_guess)))
-
-    scales = [1e-3, 1e-3, 1e-2, 1e-2, 1e-2]
-    fit = least_squares(misses, np.zeros(5), loss="soft_l1", f_scale=3e-4, x_scale=scales)
-    return guess @ offset(fit.x), float(np.median(np.abs(fit.fun)))
 
 
 def _beams(table: BeamTable, returns: Returns) -> Int[np.ndarray, " n"]:

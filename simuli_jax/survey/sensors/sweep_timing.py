@@ -6,11 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from simuli_jax.logs.recording import Cloud, LidarStream, Points
+from simuli_jax.logs.recording import STAMPS, USUAL_PERIOD, Cloud, LidarStream, Points
 from simuli_jax.sensors.beam_tables import mean_angle, wrapped
 
-STAMPS = {"start": 0.0, "middle": 0.5, "end": 1.0}
-USUAL_PERIOD = 0.1
 _LONGEST_PERIOD = 0.22  # no head turns slower than 5 Hz
 _BLOCKS = 48
 _SAME_START, _NEAR_START = np.radians(3), np.radians(30)
@@ -73,13 +71,6 @@ def find_timing(stream: LidarStream, clouds: Sequence[Cloud]) -> Timing:
 
 def shows_a_turn(clouds: Sequence[Cloud]) -> bool:
     return _turn(clouds) is not None
-
-
-def is_in_kittis_order(cloud: Cloud) -> bool:
-    """Ring by ring, each from straight ahead to the left: not the order in which it was fired."""
-    azimuths = _azimuths(cloud)
-    steps = wrapped(np.diff(azimuths[np.isfinite(azimuths)]))
-    return bool(steps.sum() > 200 and np.mean((steps > 0) & (steps < 0.02)) > 0.9)
 
 
 def _azimuths(cloud: Cloud) -> Float[np.ndarray, " n"]:

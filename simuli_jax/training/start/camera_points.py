@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
+from simuli_jax.geometry.occlusion import are_shown, nearest_ranges
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.io.prefetch import ahead
 from simuli_jax.logs.log import Frame
@@ -24,7 +25,6 @@ _SURE_REACH = 0.025
 # A patch with less contrast than this, in grey levels, may be clear sky.
 _CONTRAST = 0.004
 _SKY_RANGE = 500.0  # what is farther belongs to the sky
-HIDDEN = 1.3  # times the range of the nearest return around its pixel
 _STREET_WIDTH, _KERB = 10.0, 0.3  # metres
 
 Poses = dict[Frame, Pose]  # world_from_camera, of each training image
@@ -83,11 +83,8 @@ def _of_image(
     x, y = np.round(pixels[inside]).astype(int).T
     found = _Pixels(x, y, returns.points[inside], returns.normals[inside])
     ranges = np.linalg.norm(found.points - pose.position, axis=-1)
-    range_image = np.full(camera.shape, np.inf)
-    np.minimum.at(range_image, (y, x), ranges)
-
-    # The LiDAR sees behind things that the camera does not; those points would take their colour.
-    shown = ranges < HIDDEN * ndimage.minimum_filter(range_image, 5)[y, x]
+    range_image = nearest_ranges(camera.shape, np.c_[x, y], ranges)
+    shown = are_shown(range_image, np.c_[x, y], ranges, 5)
     found = _Pixels(*(array[shown] for array in found))
     levels = stereo.grey(image)
     textured = np.abs(levels - ndimage.uniform_filter(np.nan_to_num(levels), 3)) > _CONTRAST

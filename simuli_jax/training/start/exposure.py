@@ -8,11 +8,11 @@ import itertools
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage
 
 from simuli_jax.geometry.clouds import at_most
+from simuli_jax.geometry.occlusion import are_shown, nearest_ranges
 from simuli_jax.logs.log import Frame
-from simuli_jax.training.start.camera_points import HIDDEN, Poses
+from simuli_jax.training.start.camera_points import Poses
 from simuli_jax.training.training_frames import TrainingFrames
 
 _SWEEPS, _THINNING, _LEAST_SHARED = 4, 3, 30
@@ -48,10 +48,9 @@ def _log_colours(
     x, y = pixels[inside].round().astype(int).T
     ranges = np.linalg.norm(points[inside] - poses[frame].position, axis=-1)
     side = max(1, round(_CELL / camera.pixel_angles.mean()))
-    nearest = np.full([length // side + 1 for length in camera.shape], np.inf)
-    np.minimum.at(nearest, (y // side, x // side), ranges)
+    shape, cells = tuple(length // side + 1 for length in camera.shape), np.c_[x, y] // side
     colours = image.colours[y, x].astype(float)
-    shown = ranges < HIDDEN * ndimage.minimum_filter(nearest, 3)[y // side, x // side]
+    shown = are_shown(nearest_ranges(shape, cells, ranges), cells, ranges, 3)
     shown &= image.valid[y, x] & ((colours > _DARKEST) & (colours < _BRIGHTEST)).all(-1)
     logs = np.full((len(points), 3), np.nan)
     logs[np.flatnonzero(inside)[shown]] = np.log(colours[shown])

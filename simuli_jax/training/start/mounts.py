@@ -14,11 +14,12 @@ from jaxtyping import Float, Int
 from scipy import ndimage, sparse
 
 from simuli_jax.geometry.arrays import normalised
+from simuli_jax.geometry.occlusion import are_shown, nearest_ranges
 from simuli_jax.io.prefetch import ahead
 from simuli_jax.logs.log import Frame
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.scene.gaussians import BACKGROUND
-from simuli_jax.training.start import camera_points, lidar_points, stereo
+from simuli_jax.training.start import lidar_points, stereo
 from simuli_jax.training.start.point_clouds import Cloud, joined
 from simuli_jax.training.training_frames import TrainingFrames
 
@@ -121,16 +122,16 @@ def _view(
     camera, pose = data.drive.cameras[frame.sensor], frame.motion.world_from_local
     pixel_angle = camera.pixel_angles.mean()
     cell = max(1, _CELL / pixel_angle)
-    nearest = np.full(np.ceil(np.array(camera.shape) / cell).astype(int), np.inf)
+    shape = tuple(np.ceil(np.array(camera.shape) / cell).astype(int))
     pixels, inside = camera.project_from(pose, blockers)
     ranges = np.linalg.norm(blockers[inside] - pose.position, axis=-1)
-    np.minimum.at(nearest, tuple((pixels[inside] // cell).astype(int).T[::-1]), ranges)
+    nearest = nearest_ranges(shape, (pixels[inside] // cell).astype(int), ranges)
 
     pixels, inside = camera.project_from(pose, cloud.points[sought])
     sought, pixels = sought[inside], pixels[inside]
     arms = cloud.points[sought] - pose.position
     ranges, heights = np.linalg.norm(arms, axis=-1), (arms * cloud.normals[sought]).sum(-1)
-    shown = ranges < camera_points.HIDDEN * nearest[tuple((pixels // cell).astype(int).T[::-1])]
+    shown = are_shown(nearest, (pixels // cell).astype(int), ranges)
     shown &= np.abs(heights) > _GRAZE * ranges
     sought, pixels, arms, heights = (array[shown] for array in (sought, pixels, arms, heights))
     for _ in range(2):  # the shutter's time depends on the pixel, and the pixel on that time

@@ -12,9 +12,10 @@ import pytest
 from scipy.spatial import KDTree
 
 from simuli_jax.errors import SimuliError
-from simuli_jax.logs.formats import nuscenes, read_log
+from simuli_jax.logs.formats import nuscenes
 from simuli_jax.logs.formats.pandaset.pickles import read_data_frame
 from simuli_jax.logs.log import ReadOptions
+from simuli_jax.survey.reading import read_log
 from tests import helpers
 from tests.helpers import DATA, needs_data
 

@@ -16,12 +16,12 @@ from pypcd4 import Encoding, PointCloud
 from experiments.write_street import write
 from simuli_jax.errors import SimuliError
 from simuli_jax.logs import synthetic
-from simuli_jax.logs.formats import read_log
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.pose_files import read_trajectory
 from simuli_jax.sensors.lidar_files import load_lidar
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rigs import Rig
+from simuli_jax.survey.reading import read_log
 from tests import helpers
 from tests.helpers import assert_same_sweeps, read_everything, tiny_log
 

@@ -7,8 +7,8 @@ import pytest
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry import rotations
-from simuli_jax.logs.formats import read_log
 from simuli_jax.logs.log import ReadOptions
+from simuli_jax.survey.reading import read_log
 from tests.helpers import needs_data
 from tests.logs.formats.test_datasets import KITTI
 

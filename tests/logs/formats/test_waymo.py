@@ -19,11 +19,11 @@ from scipy.spatial.transform import Rotation
 from simuli_jax.geometry import rotations
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.logs import synthetic
-from simuli_jax.logs.formats import read_log
 from simuli_jax.logs.formats.waymo import segment, v1
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.synthetic import street
 from simuli_jax.sensors.lidars import directions_of
+from simuli_jax.survey.reading import read_log
 from tests import helpers
 
 EPOCH, FAR = 1_550_000_000, np.array([-2521.0, 4239, -16])

@@ -26,9 +26,9 @@ from simuli_jax.logs.recording import (
     checked_path,
     missing_note,
 )
+from simuli_jax.sensors.beam_tables import fit_mount
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Pinhole
-from simuli_jax.survey.sensors.range_images import fit_mount
 
 _PICKLES = (".pkl", ".gz")
 _MOUNT_SWEEPS = 4

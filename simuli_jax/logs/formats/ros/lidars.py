@@ -13,9 +13,9 @@ from simuli_jax.io.files import reading
 from simuli_jax.logs.formats.ros import messages as ros
 from simuli_jax.logs.formats.ros.index import SensorTopic
 from simuli_jax.logs.formats.ros.vehicle import VEHICLE_FRAME, Vehicle
-from simuli_jax.logs.recording import Capture, Cloud, LidarStream, Points
+from simuli_jax.logs.recording import USUAL_PERIOD, Capture, Cloud, LidarStream, Points
 from simuli_jax.logs.skipping import sampled
-from simuli_jax.survey.sensors.sweep_timing import USUAL_PERIOD, is_in_kittis_order
+from simuli_jax.sensors.beam_tables import wrapped
 
 _LIDAR_FRAME = re.compile(r"lidar|velo|laser|livox|pandar|hesai|ouster|^os\d?_|vlp|hdl", re.I)
 # Clouds that another node made of a LiDAR's, and those of depth cameras and radars.
@@ -95,10 +95,17 @@ def _first_cloud(captures: list[Capture[Cloud]]) -> Cloud | None:
 
 def _stamp(sensor: SensorTopic, cloud: Cloud | None) -> float:
     """By the driver. Failing that, a sweep that is logged a turn late is stamped at its start."""
-    if cloud is not None and is_in_kittis_order(cloud):
+    if cloud is not None and _is_in_kittis_order(cloud):
         return 0.5
     for names, stamp in _STAMPS.items():
         if re.search(names, f"{sensor.name} {sensor.frame}", re.I):
             return stamp
     late = (sensor.lag or 0) / USUAL_PERIOD
     return 0.0 if 0.95 < late < 2 and "velodyne" not in sensor.name else 1.0
+
+
+def _is_in_kittis_order(cloud: Cloud) -> bool:
+    """Ring by ring, each from straight ahead to the left: not the order in which it was fired."""
+    azimuths = np.arctan2(cloud.points[:, 1], cloud.points[:, 0])
+    steps = wrapped(np.diff(azimuths[np.isfinite(azimuths)]))
+    return bool(steps.sum() > 200 and np.mean((steps > 0) & (steps < 0.02)) > 0.9)

@@ -1,8 +1,5 @@
 """Reads a segment of the Waymo Open Dataset from its parquet files."""
 
-import os
-import tempfile
-import weakref
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,6 +11,7 @@ from pyarrow import parquet
 from simuli_jax.errors import SimuliError
 from simuli_jax.io.arrow_limits import require_small_parquet
 from simuli_jax.io.files import listed, reading
+from simuli_jax.io.spool import Spool
 from simuli_jax.logs.formats.waymo import segment as waymo
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.recording import Recording
@@ -22,23 +20,10 @@ _STAMP, _CAMERA, _LASER = "frame_timestamp_micros", "camera_name", "laser_name"
 _VALUES, _SHAPE = "range_image_return1.values", "range_image_return1.shape"
 
 
-class _Spool:
-    """Parquet cannot seek to a row, so large values wait in a temporary file and not in memory."""
-
-    def __init__(self) -> None:
-        self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-
-    def keep(self, data: bytes) -> Callable[[], bytes]:
-        start, size = self._file.tell(), len(data)
-        if self._file.write(data) != size:
-            raise OSError(f"{tempfile.gettempdir()} is full")
-        return lambda: os.pread(self._file.fileno(), size, start)
-
-    def keep_matrix(self, row: dict[str, Any]) -> Callable[[], np.ndarray]:
-        shape = row[_SHAPE].as_py()
-        packed = self.keep(zlib.compress(row[_VALUES].values.to_numpy().astype("f4").tobytes(), 1))
-        return lambda: np.frombuffer(zlib.decompress(packed()), "f4").reshape(shape)
+def _kept_matrix(spool: Spool[bytes], row: dict[str, Any]) -> Callable[[], np.ndarray]:
+    shape = row[_SHAPE].as_py()
+    packed = spool.keep(zlib.compress(row[_VALUES].values.to_numpy().astype("f4").tobytes(), 1))
+    return lambda: np.frombuffer(zlib.decompress(packed()), "f4").reshape(shape)
 
 
 def _rows(path: Path, large: bool = False) -> Iterator[dict[str, Any]]:
@@ -63,7 +48,8 @@ def _locate(path: Path) -> tuple[Path, str]:
 
 
 def read(path: Path, options: ReadOptions) -> Recording:
-    (split, name), segment, spool = _locate(path), waymo.Segment(), _Spool()
+    # Parquet cannot seek to a row, so large values wait in a temporary file and not in memory.
+    (split, name), segment, spool = _locate(path), waymo.Segment(), Spool[bytes](kept=0)
 
     def each(component: str, add: Callable[[dict[str, Any]], None], large: bool = False) -> None:
         if (file := split / component / name).exists() or component == "vehicle_pose":
@@ -103,11 +89,11 @@ def read(path: Path, options: ReadOptions) -> Recording:
     pixel_poses = {}
 
     def add_pixel_poses(row: dict[str, Any]) -> None:
-        pixel_poses[row[_LASER].as_py(), row[_STAMP].as_py()] = spool.keep_matrix(row)
+        pixel_poses[row[_LASER].as_py(), row[_STAMP].as_py()] = _kept_matrix(spool, row)
 
     def add_sweep(row: dict[str, Any]) -> None:
         key = row[_LASER].as_py(), row[_STAMP].as_py()
-        ranges, poses = spool.keep_matrix(row), pixel_poses.get(key, lambda: None)
+        ranges, poses = _kept_matrix(spool, row), pixel_poses.get(key, lambda: None)
         segment.sweeps[key] = lambda: (ranges(), poses())
 
     def add_box(row: dict[str, Any]) -> None:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from simuli_jax.logs.formats import read_log
 from simuli_jax.logs.log import ReadOptions
+from simuli_jax.survey.reading import read_log
 from tests import helpers
 
 EPOCH = 1_700_000_000

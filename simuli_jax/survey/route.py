@@ -13,6 +13,7 @@ from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.io.prefetch import ahead
 from simuli_jax.io.spool import Spool
+from simuli_jax.logs.findings import Finding
 from simuli_jax.logs.log import Track
 from simuli_jax.logs.recording import Box, Capture, Points
 from simuli_jax.logs.skipping import readable
@@ -29,26 +30,26 @@ AT_REST = Trajectory(np.zeros(1), Pose.stack([Pose.identity()]))
 _BOX_MARGIN = 0.7
 
 
-class Survey(NamedTuple):
+class Route(NamedTuple):
     path: Trajectory  # from the training sweeps alone
     whole_path: Trajectory  # through the held-out sweeps too, where the log has no poses
     found: list[Box]
-    notes: list[str]
+    findings: list[Finding]
 
-    def later(self, delay: float) -> "Survey":
+    def later(self, delay: float) -> "Route":
         paths = (path.shifted(delay, np.zeros(3)) for path in self[:2])
         found = [box._replace(time=box.time + delay) for box in self.found]
-        return Survey(next(paths), next(paths), found, self.notes)
+        return Route(next(paths), next(paths), found, self.findings)
 
 
-def survey(
+def find_route(
     reader_on: Callable[[Trajectory], SweepReader],
     held_out: Sequence[Capture],
     given: Trajectory | None,
     boxes: Sequence[Box],
     polishes: bool,
     finds_actors: bool,
-) -> Survey:
+) -> Route:
     """`reader_on` gives the LiDAR's reader for a path. `boxes` are in the vehicle's frame."""
     path, notes = given, []
     if path is None:
@@ -71,14 +72,16 @@ def survey(
             )
     found = _road_users(reader, path, boxes) if finds_actors else []
     if not polishes:
-        return Survey(path, path, found, notes)
+        return Route(path, path, found, [*map(Finding, notes)])
     excluded = _inside(tracks.movers([*boxes, *found], path))
     path = registration.polished(path, surfaces, reader.period, registration.FINE, given, excluded)
     if given or not held_out:
-        return Survey(path, path, found, notes)
+        return Route(path, path, found, [*map(Finding, notes)])
     read = readable(lambda sweep: registration.surfaces_of(reader.cloud(sweep)), held_out)
     others = Spool(surfaces for _, surfaces in read)
-    return Survey(path, registration.with_sweeps(path, surfaces, others), found, notes)
+    return Route(
+        path, registration.with_sweeps(path, surfaces, others), found, [*map(Finding, notes)]
+    )
 
 
 def _clouds(reader: SweepReader, purpose: str) -> Iterator[TimedCloud]:
