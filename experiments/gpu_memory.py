@@ -16,10 +16,13 @@ from jax.experimental import topologies
 from simuli_jax.checks import full_size
 from simuli_jax.geometry.arrays import single_precision
 from simuli_jax.rendering import backend
+from simuli_jax.runs.stretches import Stretch
 from simuli_jax.scene.bodies import Bodies
-from simuli_jax.training import anchoring, completing, densification, morton_search, optimiser
+from simuli_jax.training import optimiser
 from simuli_jax.training.config import Config
-from simuli_jax.training.relocation import draws_for
+from simuli_jax.training.events import anchoring, completing, densification, morton_search
+from simuli_jax.training.events.relocation import draws_for
+from simuli_jax.training.plan import Plan
 from simuli_jax.training.replicas import Replicas
 from simuli_jax.training.step import dense_optimiser, train_step
 
@@ -42,8 +45,9 @@ platform_name: "CUDA"
 """
 
 
-def shapes(config: Config) -> tuple[Any, Any]:
+def shapes(plan: Plan) -> tuple[Any, Any]:
     """Of a state and a batch at the paper's size, scaled up from a real small state."""
+    config = plan.config
     state, data = full_size.grey_drive(full_size.SIZES["paper"], config)
     batch = data.batch(0)
 
@@ -70,7 +74,7 @@ def shapes(config: Config) -> tuple[Any, Any]:
             frames=sized(scene.exposure.frames, CAMERAS, FRAMES),
         ),
     )
-    moments = jax.eval_shape(dense_optimiser(scene, config).init, optimiser.dense_parameters(scene))
+    moments = jax.eval_shape(dense_optimiser(scene, plan).init, optimiser.dense_parameters(scene))
     rows = state.rows.map(sized, (camera_rows, lidar_rows))
     return state.replace(
         scene=scene, anchors=sized(state.anchors, camera_rows), optimiser=moments, rows=rows
@@ -96,7 +100,7 @@ def all_reduces(compiled: Any) -> list[float]:
     return sorted(round(size / 1e6, 1) for size in sizes)
 
 
-def sized_on(count: int, config: Config, state: Any, batch: Any) -> dict[str, Any]:
+def sized_on(count: int, plan: Plan, state: Any, batch: Any) -> dict[str, Any]:
     topology = topologies.get_topology_desc(
         "a100", "cuda", target_config=A100, topology=f"1x1x{count}"
     )
@@ -115,16 +119,16 @@ def sized_on(count: int, config: Config, state: Any, batch: Any) -> dict[str, An
     camera, lidar = state.scene.camera_gaussians, state.scene.lidar_gaussians
     if count == 1:
         step = jax.jit(train_step, static_argnums=2, donate_argnums=0)
-        lowered = step.lower(state, placed(batch), config)
+        lowered = step.lower(state, placed(batch), plan)
     else:
-        lowered = Replicas(config, topology.devices).pmap_step.lower(state, placed(batch, count))
+        lowered = Replicas(plan, topology.devices).pmap_step.lower(state, placed(batch, count))
     compiled: Any = lowered.compile()
 
     index = placed(jax.eval_shape(morton_search.index_of, lidar))
     part = placed(jax.ShapeDtypeStruct((anchoring.QUERY_ROWS,), "int32"))
     orders = placed(state.scene.gaussians.map(lambda rows: rows.bodies))
     floats = placed(jax.ShapeDtypeStruct((camera.capacity,), bool))
-    search = (index, lidar, camera, part, config.anchor_neighbours, anchoring.REACH)
+    search = (index, lidar, camera, part, plan.config.anchor_neighbours, anchoring.REACH)
     between: list[Any] = [
         densification._relocate.lower(
             state, floats, placed(draws_for(0, 0)), 1000, completing.RESERVED
@@ -159,9 +163,10 @@ def main() -> None:
     jax.config.update("jax_platforms", "cpu")
     assert backend.cuda_kernels(), "this build has no CUDA kernels"
     config = Config(steps=30_000, max_gaussians=4_000_000)
-    inputs = shapes(config)
+    plan = Plan(config, (Stretch(0, 8, (), config.steps, config.max_gaussians),), CAMERAS)
+    inputs = shapes(plan)
     with mock.patch.object(backend, "is_cuda", lambda: True):
-        print(json.dumps({count: sized_on(count, config, *inputs) for count in (1, 8)}))
+        print(json.dumps({count: sized_on(count, plan, *inputs) for count in (1, 8)}))
 
 
 if __name__ == "__main__":

@@ -17,9 +17,11 @@ from experiments import common
 from simuli_jax.building import log_of
 from simuli_jax.runs.run import Run, open_run
 from simuli_jax.survey.reading import read_log
-from simuli_jax.training import anchoring, exchange, step
+from simuli_jax.training import exchange, step
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
+from simuli_jax.training.events import anchoring
+from simuli_jax.training.plan import Plan
 from simuli_jax.training.replicas import Replicas
 from simuli_jax.training.state import Anchors
 
@@ -28,7 +30,12 @@ DEVICES, STEPS = (1, 8), 12
 
 def feeding(data: TrainingData, count: int) -> list[float]:
     """Megabytes for each device, those of them that the step before sent too, and milliseconds."""
-    replicas, sent, repeated, seconds = Replicas(Config(), jax.devices()[:count]), [], [], []
+    replicas, sent, repeated, seconds = (
+        Replicas(Plan(Config(), (), 1), jax.devices()[:count]),
+        [],
+        [],
+        [],
+    )
     earlier: list[Any] = []
     for number in range(STEPS):
         draw = functools.partial(data.batch, number, devices=count)
@@ -46,7 +53,10 @@ def feeding(data: TrainingData, count: int) -> list[float]:
 
 def exchanged(run: Run, count: int) -> list[float]:
     """The mean shares of the camera's and the LiDAR's rows that are seen, then that are sent."""
-    config, scene = dataclasses.replace(Config(**run.settings), sweep_every=1), run.scene()
+    config, scene = (
+        dataclasses.replace(Config(**run.settings), sweep_every=1),
+        run.scene().stretch(0),
+    )
     data = TrainingData(log_of(run), config)
     errors = jax.jit(lambda scene, batch: step._gradients(scene, batch, config)[0][2])
     shares = []

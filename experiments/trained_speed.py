@@ -15,6 +15,7 @@ from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.training import loop
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
+from simuli_jax.training.plan import Plan
 from simuli_jax.training.replicas import Replicas
 
 LAPS, PERIOD = 24, 0.1
@@ -51,12 +52,13 @@ def measure(folder: str, stages: dict[str, Any]) -> dict[str, float]:
     rig = common.race({"": render}, LAPS)[""]
 
     # Every step here has an image and a sweep, as in the paper.
-    config = loop.stretch_config(Config(**run.settings), run.stretches[0])
+    config = Config(**run.settings)
+    plan = Plan(config, run.stretches[:1], len(run.drive.cameras))
     data, replicas = (
         TrainingData(run.stretches[0].of(log_of(run)), dataclasses.replace(config, sweep_every=1)),
-        Replicas(config),
+        Replicas(plan),
     )
-    states = replicas.replicate(loop.restore(run, 0, config)[0])
+    states = replicas.replicate(loop.restore(run, 0, plan)[0])
     batches = [replicas.send([data.batch(lap)]) for lap in range(LAPS + 1)]
     names = list(simulator.rig.sensors)
     requests = [[part.request for part in (batch.image, batch.sweep) if part] for batch in batches]

@@ -13,8 +13,9 @@ from simuli_jax.logs.log import Log
 from simuli_jax.rendering import frames
 from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
-from simuli_jax.training import densification, optimiser, replicas, step
-from simuli_jax.training.start import first_scene
+from simuli_jax.training import optimiser, replicas, step
+from simuli_jax.training.events import densification
+from simuli_jax.training.start import first_scene, states
 
 
 def _wrap(module: Any, name: str, wrapper: Callable[..., Any]) -> None:
@@ -27,7 +28,7 @@ def _start_from(change: Callable[[Scene], Scene]) -> None:
         scene, ranges = original(*arguments)
         return change(scene), ranges
 
-    _wrap(densification, "initial_scene", start)
+    _wrap(states, "initial_scene", start)
 
 
 def without_grids() -> None:
@@ -100,7 +101,7 @@ def sharing_one_set() -> None:
         return original(as_two_sets(scene), *rest, tags=tags, **options)
 
     def whole_step(_: Any, own: Any, state: Any, batch: Any) -> Any:
-        return replicas._jit_step(state, batch, own._config)
+        return replicas._jit_step(state, batch, own._plan)
 
     _start_from(start)
     _wrap(replicas.Replicas, "_step_in_parts", whole_step)

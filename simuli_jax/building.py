@@ -11,17 +11,21 @@ import jax
 from jax.experimental import multihost_utils
 
 from simuli_jax.errors import SimuliError
+from simuli_jax.evaluation.comparison import write_preview
 from simuli_jax.io.prefetch import serial_blas
 from simuli_jax.logs.formats import full_name
 from simuli_jax.logs.log import Frame, Log
 from simuli_jax.logs.skipping import screened
 from simuli_jax.outputs.box_table import write_box_table
+from simuli_jax.rendering.caches import cache_folder
 from simuli_jax.runs import run as runs
 from simuli_jax.simulation.simulator import Simulator, simulator_of
 from simuli_jax.survey.reading import read_log
-from simuli_jax.training import budgets, loop, resuming
+from simuli_jax.training import loop, resuming
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
+from simuli_jax.training.forecast import forecast
+from simuli_jax.training.plan import Plan, hosts_side_by_side, planned
 from simuli_jax.training.training_frames import TrainingFrames
 
 _POLL_SECONDS = 1.0
@@ -35,10 +39,28 @@ def fit(
     checkpoint_seconds: float = 300,
 ) -> Simulator:
     """Trains on the log at `data`. A run that is in `output` is resumed, or trained further."""
-    config, folder = config or Config(), Path(output).expanduser()
     with serial_blas():
-        log = log_for(data, folder, config)
-        return simulator_of(train_on(log, full_name(data), folder, config, checkpoint_seconds))
+        run = build(data, Path(output).expanduser(), config or Config(), checkpoint_seconds)
+        return simulator_of(run)
+
+
+def build(
+    data: str | Path,
+    folder: Path,
+    config: Config,
+    checkpoint_seconds: float,
+    say: Callable[[str], None] = print,
+    cached: bool = False,
+) -> runs.Run:
+    """Every stage in turn. `cached` keeps the survey and the first scene for later runs."""
+    surveys, cache = (cache_folder(name) if cached else None for name in ("surveys", "starts"))
+    log = log_for(data, folder, config, surveys)
+    run = train_on(log, full_name(data), folder, config, checkpoint_seconds, say, cache)
+    if jax.process_index() == 0:
+        log = log.keeping(run.drive.frames)
+        write_preview(path := folder / "preview.png", Simulator.of(run.scene(), log.drive), log)
+        say(f"Recorded beside simulated: {path}")
+    return run
 
 
 def log_for(data: str | Path, folder: Path, config: Config, cache: Path | None = None) -> Log:
@@ -74,7 +96,7 @@ def train_on(
         only = None
         if old := runs.started(folder):
             config, overruled = resuming.with_kept_settings(old, config)
-            stretches, done = resuming.stretches_for(old, log, source, config), old.progress()
+            stretches, done = resuming.plan_for(old, log, source, config).stretches, old.progress()
             if done == [stretch.steps for stretch in stretches]:
                 say(f"{folder} has already trained its {old.steps} steps")
                 return old
@@ -88,7 +110,7 @@ def train_on(
         multihost_utils.sync_global_devices("run read")
         if is_first_host and not old:
             log, only = _read_frames(log, config, folder, say)
-            stretches = budgets.planned(log, config)
+            stretches = planned(log, config).stretches
             if log.tracks:
                 write_box_table(folder / "actors.csv", log)
         if is_first_host and not (old and stretches == old.stretches):
@@ -99,18 +121,23 @@ def train_on(
         log, stretches, done = log.keeping(run.drive.frames), run.stretches, run.progress()
         if len(stretches) == 1:
             only = only or TrainingData(log, config)
-        hosts = budgets.hosts_side_by_side(len(stretches))
+        plan = Plan(config, stretches, len(log.drive.cameras))
+        hosts = hosts_side_by_side(len(stretches))
         say(_outline(TrainingFrames(log)))
-        say(budgets.forecast(log.drive, stretches, done, hosts))
+        say(forecast(log.drive, stretches, done, hosts))
         for index, stretch in [*enumerate(stretches)][jax.process_index() % hosts :: hosts]:
             if done[index] < stretch.steps:
                 data = only or TrainingData(stretch.of(log), config)
-                loop.finish(run, index, data, config, checkpoint_seconds, start_cache, hosts > 1)
+                loop.train_stretch(
+                    run, index, data, plan, checkpoint_seconds, start_cache, hosts > 1
+                )
                 del data
                 gc.collect()
         # A collective would time out. If another host dies, JAX ends this one.
         while hosts > 1 and sum(run.progress()) < run.steps:
             time.sleep(_POLL_SECONDS)
+        if is_first_host:
+            run.keep_scene()
         return run
 
 
@@ -121,7 +148,7 @@ def _read_frames(
 
     Gives the log without its bad frames. A drive of one stretch also keeps what was decoded.
     """
-    only = TrainingData(log, config) if len(budgets.planned(log, config)) == 1 else None
+    only = TrainingData(log, config) if len(planned(log, config).stretches) == 1 else None
     data, numbers = only or TrainingFrames(log), {f: i for i, f in enumerate(log.drive.frames)}
 
     def read(frame: Frame) -> None:

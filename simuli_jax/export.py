@@ -14,7 +14,6 @@ from simuli_jax.errors import SimuliError
 from simuli_jax.outputs.splats import in_world, write_splats
 from simuli_jax.runs.actors import body_of
 from simuli_jax.runs.run import open_run
-from simuli_jax.simulation.simulator import simulator_of
 
 
 def _flags() -> flags.FlagValues:
@@ -35,8 +34,7 @@ def _export(f: flags.FlagValues) -> None:
             raise flags.Error(f"--time must be from 0 to {last:.1f}")
         gaussians = in_world(run.scene().at(run.drive.vehicle.at(f.time).position, f.time), f.time)
     else:
-        simulator = simulator_of(run)
-        gaussians = simulator.scene.rows_of(body_of(simulator.actors, f.actor)).camera
+        gaussians = run.scene().rows_of(body_of(run.actors, f.actor)).camera
     path = Path(f.output or run.folder / "splats.ply").expanduser()
     write_splats(path, gaussians, run.drive.origin if f.actor is None else None)
     print(f"Wrote {gaussians.capacity} Gaussians to {path}")

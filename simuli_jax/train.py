@@ -14,12 +14,9 @@ from pathlib import Path
 import jax
 from absl import flags
 
-from simuli_jax.building import log_for, train_on
+from simuli_jax.building import build
 from simuli_jax.commands import cli, devices
-from simuli_jax.evaluation.comparison import write_preview
 from simuli_jax.logs.formats import full_name
-from simuli_jax.rendering.caches import cache_folder
-from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.training.config import Config
 
 
@@ -48,15 +45,9 @@ def _say(message: str) -> None:
 def _train(f: flags.FlagValues) -> None:
     config, data = _config(f), cli.required(f, "data")
     devices.start(f)
-    source = full_name(data)
-    folder = Path(f.output or Path("runs", Path(source).stem.replace(":", "_"))).expanduser()
-    log = log_for(data, folder, config, cache_folder("surveys") if f.cache_start else None)
-    cache = cache_folder("starts") if f.cache_start else None
-    run = train_on(log, source, folder, config, f.checkpoint_seconds, _say, cache)
-    if jax.process_index() == 0:
-        log = log.keeping(run.drive.frames)
-        write_preview(path := folder / "preview.png", Simulator.of(run.scene(), log.drive), log)
-        _say(f"Recorded beside simulated: {path}")
+    name = Path(full_name(data)).stem.replace(":", "_")
+    folder = Path(f.output or Path("runs", name)).expanduser()
+    build(data, folder, config, f.checkpoint_seconds, _say, f.cache_start)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -20,6 +20,7 @@ from simuli_jax.sensors.lenses import Pinhole
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rigs import Rig
 from simuli_jax.training.config import Config
+from simuli_jax.training.plan import planned
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -39,6 +40,10 @@ RIG = Rig({"front": CAMERA, "lidar": LIDAR}, synthetic.MOUNTS)
 @functools.cache
 def tiny_log(speed=6.0):
     return synthetic.read(ReadOptions(), frames=6, speed=speed, rig=RIG)
+
+
+def tiny_plan(config=TINY):
+    return planned(tiny_log(), config)
 
 
 def flags_of(config):

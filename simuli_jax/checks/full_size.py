@@ -15,6 +15,7 @@ from simuli_jax.logs import synthetic
 from simuli_jax.logs.log import Image, ReadOptions
 from simuli_jax.rendering import backend
 from simuli_jax.rendering.composite import composite
+from simuli_jax.runs.stretches import Stretch
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.pair import Pair
 from simuli_jax.sensors.cameras import Camera
@@ -22,10 +23,12 @@ from simuli_jax.sensors.lenses import Pinhole
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rigs import Rig
 from simuli_jax.sensors.tiling import LidarTiles
-from simuli_jax.training import densification
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
+from simuli_jax.training.events import densification
+from simuli_jax.training.plan import Plan, planned
 from simuli_jax.training.replicas import Replicas
+from simuli_jax.training.start import states
 from simuli_jax.training.state import TrainState
 
 # Of an array's mean size, for its mean error. Two kernels differ on rays that sit on a cut-off.
@@ -134,9 +137,9 @@ def grey_drive(size: Size, config: Config) -> tuple[TrainState, TrainingData]:
     """A state with a few rows, and frames of the full size whose images are grey."""
     camera: Any = size.sensors["camera"]
     rig = Rig({"front": camera, "lidar": size.sensors["lidar"]}, synthetic.MOUNTS)
-    small = TrainingData(synthetic.read(ReadOptions(2000, hold_out_every=0), 2, rig=rig), config)
+    tiny = synthetic.read(ReadOptions(2000, hold_out_every=0), 2, rig=rig)
     few = dataclasses.replace(config, max_gaussians=2000, sky_size=2)
-    state = densification.initial_state(small, few)
+    state = states.initial_state(TrainingData(tiny, config), planned(tiny, few))
     grey = Image(np.full((*camera.shape, 3), 128, np.uint8), camera.lit)
     log = synthetic.read(ReadOptions(hold_out_every=0), 2, rig=rig)
     return state, TrainingData(dataclasses.replace(log, read_image=lambda _: grey), config)
@@ -146,21 +149,21 @@ def training(size: Size) -> Iterator[tuple[str, bool]]:
     """Steps and a relocation on all local devices. Each line comes with whether it is right."""
     camera, lidar = size.gaussians.values()
     rows = camera.capacity + lidar.capacity
-    config = dataclasses.replace(size.config, steps=5 * _STEPS, max_gaussians=rows)
+    config, plan = size.config, Plan(size.config, (Stretch(0, 1, (), 5 * _STEPS, rows),), 1)
     state, data = grey_drive(size, config)
     sky = np.zeros((config.sky_size, config.sky_size, 3), np.float32)
     scene = state.scene.replace(gaussians=Pair(camera, lidar), sky=sky)
     ranges = scene.gaussians.map(lambda own: np.full(own.capacity, 10, np.float32))
-    replicas = Replicas(config, jax.local_devices())
-    state = replicas.replicate(densification.further_state(scene, ranges, config, 0))
+    replicas = Replicas(plan, jax.local_devices())
+    state = replicas.replicate(states.further_state(scene, ranges, plan, 0))
 
     losses, seconds, pauses = [], [], []
     for step, batch in enumerate(
         data.batches(range(_STEPS), replicas.own, replicas.count, replicas.send)
     ):
         start = time.perf_counter()
-        if densification.is_due(step, config, replicas.count):
-            state = densification.densify(state, config, data, step == 0, replicas.count)
+        if densification.is_due(step, plan, replicas.count):
+            state = densification.densify(state, plan, data, step == 0, replicas.count)
             state = jax.block_until_ready(replicas.replicate(state))
             pauses.append(time.perf_counter() - start)
         start = time.perf_counter()

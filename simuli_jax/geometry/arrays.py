@@ -38,3 +38,9 @@ def single_precision(tree: Any) -> Any:
         return array.astype({"f": "float32", "i": "int32"}.get(array.dtype.kind, array.dtype))
 
     return jax.tree.map(narrow, tree)
+
+
+def morton_code(cells: Any, bits: int) -> Any:
+    """The lowest so many bits of each row's three integers, interleaved."""
+    spread: Any = sum((cells >> bit & 1) << 3 * bit for bit in range(bits))
+    return spread[:, 0] << 2 | spread[:, 1] << 1 | spread[:, 2]

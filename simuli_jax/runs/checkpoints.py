@@ -1,13 +1,10 @@
 """Orbax checkpoints. They hold plain host arrays, so any number of devices can read one."""
 
-import dataclasses
 import os
 import pickle
 import subprocess
 import sys
-import types
-import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -20,7 +17,7 @@ from flax import serialization
 from simuli_jax.errors import SimuliError
 from simuli_jax.io.files import reading
 from simuli_jax.runs import migrations
-from simuli_jax.scene.pair import Pair
+from simuli_jax.runs.scenes import scene_from
 from simuli_jax.scene.scene import Scene
 
 FORMAT_VERSION = 3
@@ -109,23 +106,3 @@ def read_scene(folder: Path, step: int) -> Scene:
     arrays = _restore(folder, step, "scene", ocp.PyTreeCheckpointHandler())
     with reading(folder / str(step)):
         return scene_from(migrations.arrays(arrays))
-
-
-def scene_from(arrays: Mapping[str, Any]) -> Scene:
-    return _built(Scene, arrays)
-
-
-def _built(kind: Any, arrays: Any) -> Any:
-    """A record of this type, from flax's nested dictionaries. An absent field has its default."""
-    if arrays is None:
-        return () if typing.get_origin(kind) is tuple else None
-    if isinstance(kind, types.UnionType):
-        return _built(kind.__args__[0], arrays)
-    if dataclasses.is_dataclass(kind):
-        fields = [field for field in dataclasses.fields(kind) if field.name in arrays]
-        return kind(**{f.name: _built(f.type, arrays[f.name]) for f in fields})  # type: ignore[operator]
-    if typing.get_origin(kind) is Pair:
-        return Pair(*(_built(kind.__args__[0], arrays[name]) for name in Pair._fields))
-    if typing.get_origin(kind) is tuple:
-        return tuple(_built(kind.__args__[0], arrays[str(i)]) for i in range(len(arrays)))
-    return arrays

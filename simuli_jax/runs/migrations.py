@@ -1,9 +1,24 @@
-"""What runs of older formats stored, as today's format has it. tests/runs pins the results."""
+"""What runs of older formats stored, as today's format has it. tests/runs pins the results.
+
+They also lack the finished scene, which `Run.scene` makes from their checkpoints.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
+from simuli_jax.logs.log import Drive
+
 _NEW_NAMES = {"wobbles": "pose_offsets", "stretches": "readouts"}
+
+
+def index(stored: dict[str, Any], drive: Drive) -> dict[str, Any]:
+    """Format 1 had one stretch, and nothing parked."""
+    if stored["format_version"] > 1:
+        return stored
+    settings, (first, last) = stored["settings"], drive.span
+    stretch = {"first": first, "last": last, "actors": range(len(stored["actors"]))}
+    stretch |= {"steps": settings["steps"], "gaussians": settings["max_gaussians"]}
+    return stored | {"stretches": [stretch], "digests": {}, "parked": []}
 
 
 def arrays(stored: Any) -> Any:

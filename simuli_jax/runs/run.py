@@ -12,9 +12,11 @@ import filelock
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.finishing.joining import Part, joined
+from simuli_jax.finishing.parked import with_bodies
+from simuli_jax.finishing.road import road_of
 from simuli_jax.io.files import read_json, reading, write_json, writing
 from simuli_jax.logs.log import Drive, Frame, Log, Track
-from simuli_jax.runs import checkpoints, drives, rays
+from simuli_jax.runs import checkpoints, drives, migrations, rays, scenes
 from simuli_jax.runs.actors import Actor
 from simuli_jax.runs.stretches import Stretch
 from simuli_jax.scene.scene import Scene
@@ -32,7 +34,7 @@ class Run:
     data: str  # where the log was
     settings: Mapping[str, Any]  # those that there were when it was made
     drive: Drive
-    actors: tuple[Actor, ...]  # of bodies 1, 2, ...
+    actors: tuple[Actor, ...]  # of bodies 1, 2, ...; the parked come last
     stretches: tuple[Stretch, ...]
     digests: Mapping[str, str]  # of the files that settings name, as they were
     parked: tuple[Track, ...] = ()
@@ -58,16 +60,29 @@ class Run:
         return step
 
     def scene(self) -> Scene:
-        """At the latest checkpoints. While it trains, that may be only a part of the drive."""
-        self.step()
+        """A run that still trains, or is of an older format, has its scene finished on the spot."""
+        path = self._scene_path()
+        return scenes.read_scene(path) if path.exists() else self._finished_scene()
+
+    def keep_scene(self) -> None:
+        scenes.write_scene(path := self._scene_path(), self._finished_scene())
+        for older in {*path.parent.glob("*.npz")} - {path}:
+            older.unlink()
+
+    def _scene_path(self) -> Path:
+        return self.folder / "scene" / f"{self.step()}.npz"
+
+    def _finished_scene(self) -> Scene:
+        """From the latest checkpoints. While it trains, those may be of a part of the drive."""
         parts = [
             Part(checkpoints.read_scene(self.checkpoints_of(i), step), s.first, s.last, s.actors)
             for i, (s, step) in enumerate(zip(self.stretches, self.progress(), strict=True))
             if step
         ]
-        if len(self.stretches) == 1:
-            return parts[0].scene
-        return joined(parts, len(self.actors), self.drive.vehicle)
+        scene, moving = parts[0].scene, len(self.actors) - len(self.parked)
+        if len(self.stretches) > 1:
+            scene = joined(parts, moving, self.drive.vehicle)
+        return with_bodies(scene, self.parked, road_of(scene, self.drive))
 
     def curves(self) -> list[dict[str, float]]:
         """Those of the stretches, end to end."""
@@ -92,7 +107,8 @@ class Run:
         if (path := self.folder / _TRACKS).exists():
             with reading(path):
                 tracks = drives.tracks_from_json(read_json(path))
-        return Settled(self.drive, tracks, tuple(a.name for a in self.actors), self.parked)
+        moving = tuple(actor.name for actor in self.actors if not actor.parked)
+        return Settled(self.drive, tracks, moving, self.parked)
 
     def check_log(self, log: Log, data: str) -> None:
         if not drives.is_same(self.drive, log.drive):
@@ -118,23 +134,14 @@ def open_run(folder: str | Path) -> Run:
         checkpoints.check_version(path, index["format_version"])
         lidars = enumerate(index["drive"]["lidars"])
         patterns = {name: rays.read_rays(_pattern_path(folder, i)) for i, name in lidars}
-        drive, settings = drives.from_json(index["drive"], patterns), index["settings"]
-        actors = tuple(Actor(**actor) for actor in index["actors"])
-        if index["format_version"] == 1:
-            budgets = (settings["steps"], settings["max_gaussians"])
-            stretches = [Stretch(*drive.span, tuple(range(len(actors))), *budgets)]
-        else:
-            stretches = [Stretch(**s | {"actors": tuple(s["actors"])}) for s in index["stretches"]]
-        return Run(
-            folder,
-            index["data"],
-            settings,
-            drive,
-            actors,
-            tuple(stretches),
-            index.get("digests", {}),
-            drives.tracks_from_json(index.get("parked", [])),
-        )
+        drive = drives.from_json(index["drive"], patterns)
+        index = migrations.index(index, drive)
+        parked = drives.tracks_from_json(index["parked"])
+        actors = [Actor(**actor) for actor in index["actors"]]
+        actors += [Actor(track.name, track.label, True) for track in parked]
+        stretches = [Stretch(**s | {"actors": tuple(s["actors"])}) for s in index["stretches"]]
+        known = index["data"], index["settings"], drive
+        return Run(folder, *known, tuple(actors), tuple(stretches), index["digests"], parked)
 
 
 def started(folder: Path) -> Run | None:

@@ -9,7 +9,7 @@ from flax import struct
 from jaxtyping import Bool, Float, Int
 
 from simuli_jax.geometry import harmonics, rotations
-from simuli_jax.geometry.arrays import AnyArray, single_precision
+from simuli_jax.geometry.arrays import AnyArray, morton_code, single_precision
 from simuli_jax.geometry.poses import Pose
 
 DEAD = -1
@@ -95,9 +95,7 @@ class Gaussians(struct.PyTreeNode):
         """By body, then along a Morton curve, so that what a frame sees lies together in memory."""
         means, bodies = jax.device_get((self.means, self.bodies))
         cells = np.clip(np.nan_to_num(means) / _SORT_CELL + 2**14, 0, 2**15 - 1).astype(np.int64)
-        spread = sum((np.arange(2**15) >> bit & 1) << 3 * bit for bit in range(15))
-        code = np.asarray(spread)[cells] @ [4, 2, 1]
-        return np.lexsort((code, bodies.astype(np.uint32))).astype(np.int32)
+        return np.lexsort((morton_code(cells, 15), bodies.astype(np.uint32))).astype(np.int32)
 
     def padded(self, capacity: int) -> "Gaussians":
         """With dead rows added."""

@@ -34,7 +34,7 @@ class Scene(struct.PyTreeNode):
     sky: Float[AnyArray, "*stretches size size 3"]
     calibration: Calibration
     exposure: Exposure
-    responses: tuple[Response, ...]  # one for each LiDAR
+    responses: tuple[Response, ...] = ()  # one for each LiDAR
     bending: Bending | None = None
     cut_offs: Pair[CutOffs] = UNCUT
     joins: Joins | None = None  # with several stretches

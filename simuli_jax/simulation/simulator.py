@@ -192,7 +192,7 @@ def load(run: str | Path) -> Simulator:
 
 
 def simulator_of(run: Run) -> Simulator:
-    return Simulator.of(run.scene(), run.drive, run.actors, run.parked)
+    return Simulator.of(run.scene(), run.drive, run.actors)
 
 
 @jax.jit

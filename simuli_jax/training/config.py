@@ -199,5 +199,9 @@ class Config:
 
     @property
     def relocate_every(self) -> int:
-        """100 steps, or fewer in a run too short to fill its capacity at that pace."""
-        return min(100, max(10, self.steps // 50))
+        return relocation_period(self.steps)
+
+
+def relocation_period(steps: int) -> int:
+    """100 steps, or fewer in a run too short to fill its capacity at that pace."""
+    return min(100, max(10, steps // 50))

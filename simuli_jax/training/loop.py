@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import dataclasses
 import math
 import signal
 import threading
@@ -15,44 +14,41 @@ import jax
 from simuli_jax.errors import Interrupted
 from simuli_jax.runs import checkpoints
 from simuli_jax.runs.run import Run
-from simuli_jax.runs.stretches import Stretch
 from simuli_jax.scene.pair import Pair
-from simuli_jax.training import budgets, densification
 from simuli_jax.training.batches import TrainingData
-from simuli_jax.training.config import Config
+from simuli_jax.training.events import densification
 from simuli_jax.training.losses import Terms
+from simuli_jax.training.plan import Plan
 from simuli_jax.training.progress import Curves, Progress
 from simuli_jax.training.replicas import Replicas, on_any_host
 from simuli_jax.training.saving import Saver, only_ranges
+from simuli_jax.training.start import states
 from simuli_jax.training.state import TrainState
 
 # Hosts confer on stopping and saving only every so many steps.
 _CONFER_EVERY = 10
-# The share of a schedule that training further skips, as its first rates would undo the scene.
-_FURTHER_FROM = 0.3
 
 
-def finish(
+def train_stretch(
     run: Run,
     index: int,
     data: TrainingData,
-    config: Config,
+    plan: Plan,
     checkpoint_seconds: float,
     cache: Path | None,
     alone: bool = False,
 ) -> None:
     """Trains the stretch at `index`. `alone` says that no other host takes part."""
     stretch, folder = run.stretches[index], run.checkpoints_of(index)
-    config, saved = stretch_config(config, stretch), checkpoints.latest_step(folder)
-    config = budgets.for_rig(config, len(data.drive.cameras))
+    plan, saved = plan.stretch(index), checkpoints.latest_step(folder)
     curves: Curves
     if saved is None:
-        state, curves = densification.initial_state(data, config, cache), []
+        state, curves = states.initial_state(data, plan, cache), []
     else:
-        state, curves = restore(run, index, config)
+        state, curves = restore(run, index, plan)
     # A run that is trained further takes up a new schedule partway, so its steps count otherwise.
-    ahead, steps = stretch.steps - config.steps, range(int(state.step), config.steps)
-    replicas = Replicas(config, jax.local_devices() if alone else None)
+    ahead, steps = stretch.steps - plan.steps, range(int(state.step), plan.steps)
+    replicas = Replicas(plan, jax.local_devices() if alone else None)
     state, last_save = replicas.replicate(state), time.monotonic()
     is_fresh, is_shared = saved in (None, stretch.earlier_steps), replicas.spans_hosts
 
@@ -79,8 +75,8 @@ def finish(
         contextlib.closing(saver),
     ):
         for step, batch in zip(steps, batches, strict=True):
-            if is_fresh or densification.is_due(step, config, replicas.count):
-                state = densification.densify(state, config, data, is_fresh, replicas.count)
+            if is_fresh or densification.is_due(step, plan, replicas.count):
+                state = densification.densify(state, plan, data, is_fresh, replicas.count)
                 state = replicas.replicate(state)
             (state, terms), is_fresh = replicas.step(state, batch), False
             # Losses are read a step late, so that the host starts the next while a GPU ends this.
@@ -89,7 +85,7 @@ def finish(
 
             done, stop, due = step + 1 + ahead, False, False
             if done == stretch.steps:
-                state = densification.finished(state, config)
+                state = densification.after_last_step(state, plan)
             if not is_shared or done % _CONFER_EVERY == 0:
                 wishes = (bool(caught), time.monotonic() - last_save >= checkpoint_seconds)
                 stop, due = on_any_host(*wishes) if is_shared else wishes
@@ -103,24 +99,17 @@ def finish(
                 raise Interrupted(message, caught[0] if caught else signal.SIGTERM)
 
 
-def stretch_config(config: Config, stretch: Stretch) -> Config:
-    """With the length of the stretch's schedule as its steps."""
-    steps = stretch.steps - stretch.earlier_steps
-    steps = math.ceil(steps / (1 - _FURTHER_FROM)) if stretch.earlier_steps else steps
-    return dataclasses.replace(config, steps=steps, max_gaussians=stretch.gaussians)
-
-
-def restore(run: Run, index: int, config: Config) -> tuple[TrainState, Curves]:
-    """`config` is the stretch's own. A finished scene gets a new optimiser, and room to grow."""
+def restore(run: Run, index: int, plan: Plan) -> tuple[TrainState, Curves]:
+    """`plan` is the stretch's own. A finished scene gets a new optimiser, and room to grow."""
     stretch, folder, step = run.stretches[index], run.checkpoints_of(index), run.progress()[index]
     scene, curves = checkpoints.read_scene(folder, step), checkpoints.read_curves(folder, step)
     if step not in (stretch.earlier_steps, stretch.steps):
-        like = densification.outline(scene, config).replace(scene=None)
+        like = states.outline(scene, plan).replace(scene=None)
         return checkpoints.read_training(folder, step, like).replace(scene=scene), curves
     rows = checkpoints.read_training(folder, step, only_ranges(Pair(None, None)))["rows"]
     ranges = rows.map(lambda own: own["ranges"])
-    start = config.steps - (stretch.steps - step)
-    return densification.further_state(scene, ranges, config, start), curves
+    start = plan.steps - (stretch.steps - step)
+    return states.further_state(scene, ranges, plan, start), curves
 
 
 @contextlib.contextmanager

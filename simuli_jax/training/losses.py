@@ -9,6 +9,7 @@ from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training.batches import ImageExample, SweepExample
 from simuli_jax.training.config import Config
+from simuli_jax.training.plan import Plan
 from simuli_jax.training.sky_mask import OPEN, SOLID
 from simuli_jax.training.state import Anchors
 
@@ -85,15 +86,16 @@ def penalised(
     gaussians: Gaussians,
     anchors: Anchors | None,
     seen: Bool[Array, " rows"],
-    config: Config,
+    plan: Plan,
 ) -> Gaussians:
     """Adds the penalties, each a mean over the live rows. Only the camera set has anchors."""
+    config = plan.config
     own = (
         (0, config.anchor_weight, config.surface_weight)
         if anchors
         else (config.entropy_weight, 0, 0)
     )
-    scale_weight = config.scale_weight + (config.camera_scale_weight if anchors else 0)
+    scale_weight = config.scale_weight + (plan.camera_scale_weight if anchors else 0)
     weights = jnp.array([scale_weight, config.opacity_weight, *own], jnp.float32)
     targets, normals = (anchors.targets, anchors.normals) if anchors else (gaussians.means,) * 2
     weights /= gaussians.live.sum() + 1

@@ -13,7 +13,7 @@ from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.rendering.operations import adam_rows
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
-from simuli_jax.training.config import Config
+from simuli_jax.training.plan import Plan
 from simuli_jax.training.state import RowState
 
 
@@ -60,16 +60,16 @@ DENSE_RATES = {
 }
 
 
-def _pace(config: Config, devices: int) -> float:
-    return min(1.0, (_TUNED_STEPS / (config.steps * devices)) ** 0.5)
+def _pace(plan: Plan, devices: int) -> float:
+    return min(1.0, (_TUNED_STEPS / (plan.steps * devices)) ** 0.5)
 
 
-def row_rates(kind: str, step: Int[AnyArray, ""], config: Config, devices: int = 1) -> RowRates:
+def row_rates(kind: str, step: Int[AnyArray, ""], plan: Plan, devices: int = 1) -> RowRates:
     """Before their decay. A gain is gone by the last step, or its noise would blur fine texture."""
-    length, lengths = np.log(config.steps * devices), np.log([*_GAIN_SHARES])
-    share = float(np.interp(length, lengths, [*_GAIN_SHARES.values()])) * (1 - step / config.steps)
+    length, lengths = np.log(plan.steps * devices), np.log([*_GAIN_SHARES])
+    share = float(np.interp(length, lengths, [*_GAIN_SHARES.values()])) * (1 - step / plan.steps)
     pairs = zip(*map(dataclasses.astuple, (ROW_RATES[kind], SHORT_RUN_GAINS[kind])), strict=True)
-    return RowRates(*(_pace(config, devices) * rate * gain**share for rate, gain in pairs))
+    return RowRates(*(_pace(plan, devices) * rate * gain**share for rate, gain in pairs))
 
 
 def update_rows(
@@ -79,10 +79,10 @@ def update_rows(
     views: Float[Array, " rows"],
     rates: RowRates,
     step: Int[Array, ""],
-    config: Config,
+    plan: Plan,
 ) -> tuple[Gaussians, RowState]:
     """`views` says how many frames saw each row. With none, it keeps its values and its moments."""
-    progress = step / config.steps
+    progress = step / plan.steps
     scale = ROW_DECAY**progress
     degrees = np.repeat(np.sqrt(np.arange(gaussians.harmonics.shape[1])).astype(int), 3)
     # One more degree joins every thirtieth of the run.
@@ -147,7 +147,7 @@ def with_dense_parameters(scene: Scene, p: dict[str, optax.Params]) -> Scene:
 
 
 def dense_optimiser(
-    config: Config, cameras: int, sensors: int, devices: int
+    plan: Plan, cameras: int, sensors: int, devices: int
 ) -> optax.GradientTransformation:
     """Its rates and decays follow the number of devices by the rule of `reference.adam_rows`."""
     # The LiDARs' mounts and clocks define the scene's frame, so they stay as the log has them.
@@ -157,16 +157,16 @@ def dense_optimiser(
         "delays": is_camera,
         "readouts": is_camera,
     }
-    if not config.refine_sensors:
+    if not plan.config.refine_sensors:
         fixed = dict.fromkeys((*fixed, "pose_offsets", "gains", "biases", "return_logits"), 0)
     rates = {name: np.float32(rate * fixed.get(name, 1)) for name, rate in DENSE_RATES.items()}
 
     def scale_by_rates(updates: dict[str, optax.Params], _: optax.Params | None) -> optax.Params:
         return {n: jax.tree.map(lambda u, n=n: u * rates[n], part) for n, part in updates.items()}
 
-    warm_up, peak = 1 + config.steps // 30, _pace(config, devices) * devices**0.5
+    warm_up, peak = 1 + plan.steps // 30, _pace(plan, devices) * devices**0.5
     schedule = optax.warmup_cosine_decay_schedule(
-        0.0, peak, warm_up, config.steps + warm_up, peak * DENSE_DECAY
+        0.0, peak, warm_up, plan.steps + warm_up, peak * DENSE_DECAY
     )
     return optax.chain(
         optax.scale_by_adam(0.9**devices, 0.99**devices, eps=1e-12),

@@ -10,9 +10,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from simuli_jax.training.batches import Batch
-from simuli_jax.training.config import Config
 from simuli_jax.training.losses import Terms
 from simuli_jax.training.optimiser import dense_parameters
+from simuli_jax.training.plan import Plan
 from simuli_jax.training.state import TrainState
 from simuli_jax.training.step import DenseGradients, sweep_first, taught_by_sweeps, train_step
 
@@ -27,10 +27,10 @@ class Replicas:
     A jitted function of such a state runs on every device, so densification gathers nothing.
     """
 
-    def __init__(self, config: Config, devices: Sequence[jax.Device] | None = None) -> None:
+    def __init__(self, plan: Plan, devices: Sequence[jax.Device] | None = None) -> None:
         devices = list(devices or jax.devices())
         self._local = [d for d in devices if d.process_index == jax.process_index()]
-        self._config, self.count = config, len(devices)
+        self._plan, self.count = plan, len(devices)
         self.spans_hosts = len(self._local) < len(devices)
         self.own = [devices.index(device) for device in self._local]
         self._mesh = jax.sharding.Mesh(self._local, (_AXIS,))
@@ -45,7 +45,7 @@ class Replicas:
             devices=devices,
             donate_argnums=0,
         )
-        self.pmap_step = pmap(functools.partial(train_step, config=config, axis_name=_AXIS))
+        self.pmap_step = pmap(functools.partial(train_step, plan=plan, axis_name=_AXIS))
         self._copy_first = pmap(_first_replica)
 
     def send(self, trees: Sequence[Any], is_constant: Callable[[Any], bool] | None = None) -> Any:
@@ -81,10 +81,10 @@ class Replicas:
         """On a GPU it returns before the step has ended."""
         if self.count > 1:
             result = self.pmap_step(state, batches)
-        elif self._config.sweep_every > 1 and batches.image and state.scene.responses:
+        elif self._plan.config.sweep_every > 1 and batches.image and state.scene.responses:
             result = self._step_in_parts(state, batches)
         else:
-            result = _jit_step(state, batches, self._config)
+            result = _jit_step(state, batches, self._plan)
         # JAX can hang on a CPU with many collectives in flight.
         return jax.block_until_ready(result) if self._local[0].platform == "cpu" else result
 
@@ -97,8 +97,8 @@ class Replicas:
             )
         of_sweep, terms = self._of_no_sweep, {}
         if batch.sweep:
-            state, of_sweep, terms = _jit_sweep(state, batch.sweep, self._config)
-        state, more = _jit_step(state, batch.replace(sweep=None), self._config, None, of_sweep)
+            state, of_sweep, terms = _jit_sweep(state, batch.sweep, self._plan)
+        state, more = _jit_step(state, batch.replace(sweep=None), self._plan, None, of_sweep)
         return state, more | terms
 
 

@@ -5,9 +5,8 @@ import dataclasses
 from simuli_jax.errors import SimuliError
 from simuli_jax.logs.log import Log
 from simuli_jax.runs.run import Run, digests_of
-from simuli_jax.runs.stretches import Stretch
-from simuli_jax.training import budgets
 from simuli_jax.training.config import Config
+from simuli_jax.training.plan import Plan, further
 
 _TOTALS = ("steps", "max_gaussians")  # zero leaves these as the run has them
 _GROWING = {*_TOTALS, "typical_steps", "typical_gaussians", "max_pixels"}
@@ -41,17 +40,17 @@ def check_settings(run: Run, config: Config) -> list[str]:
     return changed
 
 
-def stretches_for(run: Run, log: Log, source: str, config: Config) -> tuple[Stretch, ...]:
+def plan_for(run: Run, log: Log, source: str, config: Config) -> Plan:
     changed = check_settings(run, config)
     run.check_log(log, source)
     if not changed:
-        return run.stretches
+        return Plan(config, run.stretches, len(log.drive.cameras))
     scales = [c.downscale - run.drive.cameras[n].downscale for n, c in log.drive.cameras.items()]
     planned = {"steps": run.steps, "max_gaussians": sum(s.gaussians for s in run.stretches)}
     smaller = [n for n in _TOTALS if n in changed and getattr(config, n) < planned[n]]
     if smaller := smaller + ["max_pixels"] * (max(scales, default=0) > 0):
         raise _other_settings(run, smaller)
-    return budgets.further(log.drive, run.stretches, config, grew=any(scales))
+    return further(log.drive, run.stretches, config, grew=any(scales))
 
 
 def _other_settings(run: Run, names: list[str]) -> SimuliError:

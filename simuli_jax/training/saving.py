@@ -22,7 +22,7 @@ class Saver:
     def __init__(self, folder: Path, alone: bool) -> None:
         self._folder = folder
         self._start = checkpoints.start_saving_alone if alone else checkpoints.start_saving
-        self._finish: Callable[[], None] | None = None
+        self._wait: Callable[[], None] | None = None
 
     def start(self, step: int, state: TrainState, curves: Curves, is_last: bool) -> None:
         """The last one drops the optimiser's state, which is three quarters of a checkpoint."""
@@ -33,13 +33,13 @@ class Saver:
         training = state.replace(scene=None)
         if is_last:
             training = only_ranges(state.rows.map(lambda rows: rows.ranges))
-        self._finish = self._start(self._folder, step, state.scene, training, curves, is_last)
+        self._wait = self._start(self._folder, step, state.scene, training, curves, is_last)
 
     def close(self) -> None:
         """Waits until the checkpoint that was started is whole."""
-        finish, self._finish = self._finish, None
-        if finish:
-            finish()
+        wait, self._wait = self._wait, None
+        if wait:
+            wait()
 
     def diverged(self, what: str) -> SimuliError:
         self.close()

@@ -14,6 +14,7 @@ from simuli_jax.scene.scene import Scene
 from simuli_jax.training import exchange, losses, optimiser
 from simuli_jax.training.batches import Batch, SweepExample
 from simuli_jax.training.config import Config
+from simuli_jax.training.plan import Plan
 from simuli_jax.training.state import RowState, TrainState
 
 DenseGradients = dict[str, Any]  # by the names of `optimiser.dense_parameters`
@@ -28,9 +29,9 @@ _ASIDE = 1.5
 _ONLY_IMAGES_TEACH = ("sky", "camera_grids", "frame_grids")
 
 
-def dense_optimiser(scene: Scene, config: Config, devices: int = 1) -> optax.GradientTransformation:
+def dense_optimiser(scene: Scene, plan: Plan, devices: int = 1) -> optax.GradientTransformation:
     sensors = len(scene.calibration.mounts)
-    return optimiser.dense_optimiser(config, sensors - len(scene.responses), sensors, devices)
+    return optimiser.dense_optimiser(plan, sensors - len(scene.responses), sensors, devices)
 
 
 def _attribution(tags: Array, errors: Array, valid: Array) -> Float[Array, ""]:
@@ -96,7 +97,7 @@ def _over_devices(
 def train_step(
     state: TrainState,
     batch: Batch,
-    config: Config,
+    plan: Plan,
     axis_name: str | None = None,
     of_sweep: DenseGradients | None = None,
 ) -> tuple[TrainState, losses.Terms]:
@@ -104,22 +105,22 @@ def train_step(
 
     `of_sweep` is what `sweep_first` left, for a batch without its sweep.
     """
-    state, d_dense, terms = _with_rows_updated(state, batch, config, axis_name)
+    state, d_dense, terms = _with_rows_updated(state, batch, plan, axis_name)
     for name, more in (of_sweep or {}).items():
         d_dense[name] = jax.tree.map(jnp.add, d_dense[name], more)
     scene, devices = state.scene, jax.lax.axis_size(axis_name) if axis_name else 1
-    d_dense["sky"] = losses.smoothed(d_dense["sky"], scene.sky, config)
-    updates, moments = dense_optimiser(scene, config, devices).update(d_dense, state.optimiser)
+    d_dense["sky"] = losses.smoothed(d_dense["sky"], scene.sky, plan.config)
+    updates, moments = dense_optimiser(scene, plan, devices).update(d_dense, state.optimiser)
     dense: Any = optax.apply_updates(optimiser.dense_parameters(scene), updates)
     scene = optimiser.with_dense_parameters(scene, dense)
     return state.replace(step=state.step + 1, scene=scene, optimiser=moments), terms
 
 
 def sweep_first(
-    state: TrainState, sweep: SweepExample, config: Config
+    state: TrainState, sweep: SweepExample, plan: Plan
 ) -> tuple[TrainState, DenseGradients, losses.Terms]:
     """A sweep's part of a step. Steps with and without one can then share a compiled rest."""
-    state, d_dense, terms = _with_rows_updated(state, Batch(None, sweep), config, with_priors=False)
+    state, d_dense, terms = _with_rows_updated(state, Batch(None, sweep), plan, with_priors=False)
     return state, taught_by_sweeps(d_dense), terms
 
 
@@ -130,14 +131,14 @@ def taught_by_sweeps(dense: DenseGradients) -> DenseGradients:
 def _with_rows_updated(
     state: TrainState,
     batch: Batch,
-    config: Config,
+    plan: Plan,
     axis_name: str | None = None,
     with_priors: bool = True,
 ) -> tuple[TrainState, DenseGradients, losses.Terms]:
     scene, devices = state.scene, jax.lax.axis_size(axis_name) if axis_name else 1
-    (d_dense, d_rows, all_errors), terms = _gradients(
-        scene, batch, config, _beside(state.step) if config.complete_scene else None, with_priors
-    )
+    order_from = _beside(state.step) if plan.config.complete_scene else None
+    gradients, terms = _gradients(scene, batch, plan.config, order_from, with_priors)
+    d_dense, d_rows, all_errors = gradients
     if axis_name:
         d_dense, terms = exchange.mean_of_dense(d_dense, axis_name), jax.lax.pmean(terms, axis_name)
 
@@ -153,8 +154,8 @@ def _with_rows_updated(
             errors=rows.errors + errors, last_seen=jnp.where(seen, state.step, rows.last_seen)
         )
         anchors = state.anchors if kind == "camera" else None
-        d_gaussians = losses.penalised(d_gaussians, gaussians, anchors, seen, config)
-        rates = optimiser.row_rates(kind, state.step, config, devices)
-        return optimiser.update_rows(gaussians, rows, d_gaussians, views, rates, state.step, config)
+        d_gaussians = losses.penalised(d_gaussians, gaussians, anchors, seen, plan)
+        rates = optimiser.row_rates(kind, state.step, plan, devices)
+        return optimiser.update_rows(gaussians, rows, d_gaussians, views, rates, state.step, plan)
 
     return state.with_sets(scene.gaussians.map(updated, state.rows, Pair._fields)), d_dense, terms

@@ -8,6 +8,7 @@ import signal
 import pytest
 
 from simuli_jax import train
+from simuli_jax.building import train_on
 from simuli_jax.commands import flag_files
 from simuli_jax.runs import run as runs
 from simuli_jax.training.config import Config
@@ -97,10 +98,11 @@ def test_a_bad_held_out_file_is_named_before_training(command, street_folder, tm
 def test_the_papers_size_on_a_cpu_points_to_cpu_flags(
     command, street_folder, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("simuli_jax.training.loop.finish", lambda *_: None)
+    monkeypatch.setattr("simuli_jax.training.loop.train_stretch", lambda *_: None)
+    monkeypatch.setattr(runs.Run, "keep_scene", lambda _: None)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1}, raising=False)
     said = []
-    train.train_on(helpers.tiny_log(), "synthetic", tmp_path / "r", Config(), say=said.append)
+    train_on(helpers.tiny_log(), "synthetic", tmp_path / "r", Config(), say=said.append)
     assert any("expect roughly" in line and "cpu.flags" in line for line in said)
 
 
@@ -123,9 +125,8 @@ def test_a_run_is_not_resumed_on_another_log(command, street_run, street_folder)
 
 def test_a_newer_format_and_a_damaged_checkpoint_are_named(command, street_run, tmp_path):
     run = shutil.copytree(street_run, tmp_path / "run")
-    for path in (run / "checkpoints" / "300" / "scene").rglob("d/*"):
-        path.write_bytes(path.read_bytes()[:100])
-    assert "checkpoints/300/scene" in command("render", f"--run={run}", status=1)
+    (scene := run / "scene" / "300.npz").write_bytes(scene.read_bytes()[:-100])
+    assert "scene/300.npz" in command("render", f"--run={run}", status=1)
     index = json.loads((run / "run.json").read_text())
     (run / "run.json").write_text(json.dumps(index | {"format_version": 4}))
     assert "format version 4" in command("render", f"--run={run}", status=1)

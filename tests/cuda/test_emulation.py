@@ -12,12 +12,13 @@ from simuli_jax.rendering import backend
 from simuli_jax.rendering import composite as composite_module
 from simuli_jax.rendering.composite import composite
 from simuli_jax.sensors.tiling import PAPER_TILES
-from simuli_jax.training import densification
 from simuli_jax.training.batches import TrainingData
+from simuli_jax.training.events import densification
+from simuli_jax.training.start import states
 from simuli_jax.training.step import train_step
 from tests import helpers, native
 from tests.conftest import using
-from tests.helpers import LIDAR, TINY, tiny_log
+from tests.helpers import LIDAR, TINY, tiny_log, tiny_plan
 from tests.rendering import scenes
 
 ORDERS = [0, 1, 2]  # rising, falling, shuffled
@@ -109,13 +110,15 @@ def test_small_tiles_take_small_blocks_and_give_the_same(controls):
 
 def test_a_whole_training_step_equals_the_cpus_and_waits_twice(controls):
     data = TrainingData(tiny_log(), TINY)
-    start = densification.densify(densification.initial_state(data, TINY), TINY, data, True)
+    start = densification.densify(states.initial_state(data, tiny_plan()), tiny_plan(), data, True)
     # LiDAR Gaussians start exactly on the returns, where rounding decides an L1 loss's sign.
     rows = start.scene.lidar_gaussians
     aside = np.random.default_rng(0).normal(0, 0.02, rows.means.shape).astype(np.float32)
     rows = rows.replace(means=rows.means + aside, harmonics=rows.harmonics + aside[:, None])
     start = start.replace(scene=helpers.with_rows(start.scene, lidar=rows))
-    step = functools.partial(jax.jit(train_step, static_argnums=2), start, data.batch(0), TINY)
+    step = functools.partial(
+        jax.jit(train_step, static_argnums=2), start, data.batch(0), tiny_plan()
+    )
     before, (found, terms) = controls.all_waits, jax.device_get(step())
     assert controls.all_waits - before == 2
     with using("baseline"):

@@ -15,9 +15,11 @@ from simuli_jax.geometry.arrays import normalised
 from simuli_jax.logs import synthetic
 from simuli_jax.logs.log import Track
 from simuli_jax.logs.synthetic import street
+from simuli_jax.runs import checkpoints
 from simuli_jax.runs.run import open_run
-from simuli_jax.training import completing, densification, floaters
 from simuli_jax.training.batches import TrainingData
+from simuli_jax.training.events import completing, floaters
+from simuli_jax.training.start import states
 from simuli_jax.training.state import Anchors
 from tests import helpers
 from tests.helpers import TINY, tiny_log
@@ -39,9 +41,14 @@ def ground(height=lambda x, y: 0 * x):
     return gaussians_at(np.c_[x, y, height(x, y)], [0.2, 0.2, 0.005], opacity=0.95, features=GREY)
 
 
+def as_trained(run):
+    """With what is parked still in the background."""
+    return checkpoints.read_scene(run.checkpoints_of(0), run.steps)
+
+
 def on(rows, street_run, parked=()):
-    scene = helpers.with_rows(open_run(street_run).scene(), camera=rows, lidar=rows)
-    return sj.Simulator.of(scene, open_run(street_run).drive, open_run(street_run).actors, parked)
+    scene = helpers.with_rows(as_trained(run := open_run(street_run)), camera=rows, lidar=rows)
+    return sj.Simulator.of(scene, run.drive, run.actors[:1], parked)
 
 
 def greys(rows):
@@ -105,7 +112,7 @@ def test_a_parked_car_takes_its_shadow_along_and_its_mask_leaves_that_out(street
 def test_parked_actors_come_last_and_change_no_picture(sim, street_run):
     assert [(a.name, a.parked) for a in sim.actors] == [("red_car", False), ("blue_car_1", True)]
     run = open_run(street_run)
-    a, b = frames(sim), frames(sj.Simulator.of(run.scene(), run.drive, run.actors))
+    a, b = frames(sim), frames(sj.Simulator.of(as_trained(run), run.drive, run.actors[:1]))
     assert np.percentile(np.abs(a.cameras["front"].colours - b.cameras["front"].colours), 99) < 1e-3
     assert np.percentile(np.abs(a.lidars["lidar"].ranges - b.lidars["lidar"].ranges), 99) < 1e-3
     assert 2 in a.cameras["front"].actor_ids
@@ -141,7 +148,7 @@ def test_only_a_vehicles_unseen_side_is_mirrored(is_parked):
 
 def test_nothing_is_added_where_a_camera_saw_past_it():
     data = TrainingData(tiny_log(), TINY)
-    scene = densification.initial_state(data, TINY).scene
+    scene = states.initial_state(data, helpers.tiny_plan()).scene
     rows = gaussians_at([[12, 0, 0.7], [12, 0, -0.2], [-30, 0, 1.5]], 0.1)
     rays = data.drive.cameras["front"].rays
     true = {f: synthetic.cast(rays, f.motion, f.time).ranges for f in data.images}

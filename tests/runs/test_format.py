@@ -1,9 +1,8 @@
-"""Each format*/ is a run as a release stored it. It must always open, and is never made anew."""
+"""Each format*/ is a run as it was stored, and must always open. See samples.py."""
 
 import dataclasses
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,28 +13,44 @@ from simuli_jax.building import train_on
 from simuli_jax.logs import synthetic
 from simuli_jax.runs import checkpoints
 from simuli_jax.runs.run import open_run
-from simuli_jax.training import densification
+from simuli_jax.scene.scene import UNCUT
 from simuli_jax.training.config import Config
+from simuli_jax.training.plan import Plan
+from simuli_jax.training.start import states
+from tests.runs import samples
 
-STORED = Path(__file__).with_name("format1")
+STORED = samples.HERE / "format1"
 
 
-@pytest.mark.parametrize("stored", [STORED, STORED.with_name("format2")], ids=["1", "2"])
-def test_a_stored_run_renders_as_it_did(tmp_path, stored):
-    simulator = sj.load(shutil.copytree(stored, tmp_path / "moved"))
-    frames, wanted = (
-        simulator.render(simulator.path.motion(0.1), 0.1),
-        np.load(stored / "expected.npz"),
-    )
-    found = {"colours": frames.cameras["front"].colours, "ranges": frames.lidars["lidar"].ranges}
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_stored_run_renders_and_is_edited_as_it_was(tmp_path, version):
+    stored = samples.HERE / f"format{version}"
+    found = samples.observed(sj.load(shutil.copytree(stored, tmp_path / "moved")))
+    wanted = dict(np.load(stored / "expected.npz"))
+    assert found.pop("actors").tolist() == wanted.pop("actors").tolist()
+    assert found.keys() == wanted.keys()
     for name, values in found.items():
-        assert np.percentile(np.abs(values - wanted[name]), 99) < 1e-3
-    assert [actor.name for actor in simulator.actors if not actor.parked] == ["red_car"]
+        errors = np.abs(values - wanted[name])
+        assert np.percentile(errors, 100 if "boxes" in name else 99) < 1e-3, name
+        if name.endswith("ids"):
+            assert {*values.flat} == {*wanted[name].flat}
+
+
+def test_a_finished_run_is_only_read_and_absent_fields_have_defaults(tmp_path, monkeypatch):
+    run = open_run(shutil.copytree(samples.HERE / "format3", tmp_path / "run"))
+    shutil.rmtree(run.checkpoints_of(0) / "10" / "scene")
+    monkeypatch.setattr("simuli_jax.runs.run.with_bodies", None)
+    assert (run.scene().gaussians.camera.bodies == 2).any()
+    arrays = dict(np.load(path := run.folder / "scene" / "20.npz"))
+    np.savez(path, **{name: a for name, a in arrays.items() if not name.startswith("cut_offs")})
+    assert run.scene().cut_offs == UNCUT
 
 
 def test_a_stored_runs_training_state_and_rays_open():
     run = open_run(STORED)
-    like = densification.outline(run.scene(), Config(**run.settings)).replace(scene=None)
+    like = states.outline(run.scene(), Plan(Config(**run.settings), run.stretches, 1)).replace(
+        scene=None
+    )
     state = checkpoints.read_training(run.checkpoints_of(0), run.step(), like)
     assert state.step == run.curves()[-1]["step"] == run.steps
     assert state.rows.camera.second_moments.means.any()

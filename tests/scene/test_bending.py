@@ -10,6 +10,7 @@ from simuli_jax.finishing.joining import Part, joined
 from simuli_jax.rendering.frames import bent
 from simuli_jax.runs.run import open_run
 from simuli_jax.scene.bending import Bending
+from tests.finishing.test_completion import as_trained
 from tests.helpers import TINY, tiny_log
 
 
@@ -17,13 +18,13 @@ from tests.helpers import TINY, tiny_log
 def sim(street_run, request):
     """Its car is taken for a cyclist, whose lattice rises by a metre a second."""
     run = open_run(street_run)
-    bending = Bending.at_rest((scene := run.scene()).bodies, ["Cyclist"])
+    bending = Bending.at_rest((scene := as_trained(run)).bodies, ["Cyclist"])
     times = scene.bodies.start + 0.2 * np.arange(bending.offsets.shape[1])
     bending.offsets[..., 2] = times[:, None, None, None]
     scene = scene.replace(bending=bending)
     if request.param == "two":
         scene = joined([Part(scene, 0, 1.2, [0]), Part(scene, 0.8, 1.9, [0])], 1, run.drive.vehicle)
-    return sj.Simulator.of(scene, run.drive, run.actors, run.parked)
+    return sj.Simulator.of(scene, run.drive, run.actors[:1], run.parked)
 
 
 def rise(sim, body, time):

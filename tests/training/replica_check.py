@@ -5,21 +5,23 @@ import numpy as np
 
 from simuli_jax.rendering.frames import render_image, render_sweep
 from simuli_jax.scene.pair import Pair
-from simuli_jax.training import budgets, densification, exchange, losses
+from simuli_jax.training import exchange, losses
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
+from simuli_jax.training.events import densification
 from simuli_jax.training.replicas import Replicas
-from tests.helpers import TINY, tiny_log
+from simuli_jax.training.start import states
+from tests.helpers import TINY, tiny_log, tiny_plan
 
 
 def main():
     data = TrainingData(tiny_log(), TINY)
     start = jax.device_get(
-        densification.densify(densification.initial_state(data, TINY), TINY, data)
+        densification.densify(states.initial_state(data, tiny_plan()), tiny_plan(), data)
     )
 
     def one_step(count, draws):
-        replicas = Replicas(TINY, jax.devices()[:count])
+        replicas = Replicas(tiny_plan(), jax.devices()[:count])
         batches = replicas.send([data.batch(draw) for draw in draws])
         states, terms = replicas.step(replicas.replicate(start), batches)
         return replicas, states, terms
@@ -60,8 +62,8 @@ def main():
         for step, batch in enumerate(
             data.batches(range(1, 27), range(count), count, replicas.send), 1
         ):
-            if densification.is_due(step, TINY, count):
-                state = densification.densify(state, TINY, data, devices=count)
+            if densification.is_due(step, tiny_plan(), count):
+                state = densification.densify(state, tiny_plan(), data, devices=count)
                 assert all(len(leaf.devices()) == count for leaf in jax.tree.leaves(state))
             state, _ = replicas.step(replicas.replicate(state), batch)
         assert state.scene.camera_gaussians.live.sum() > start.scene.camera_gaussians.live.sum()
@@ -73,10 +75,8 @@ def main():
     check_that_rays_are_sent_once(data)
     check_gradients_under_shard_map(jax.device_put(start.scene), data)
     config = Config(typical_steps=8000)
-    assert budgets.planned(tiny_log(), config)[0].steps == round(
-        8000 * (3 / 80) ** 0.5 * 102.4 / 200 / 4, -1
-    )
-    assert budgets.planned(tiny_log(), TINY)[0].steps == TINY.steps
+    assert tiny_plan(config).steps == round(8000 * (3 / 80) ** 0.5 * 102.4 / 200 / 4, -1)
+    assert tiny_plan().steps == TINY.steps
 
 
 def check_the_exchange():
@@ -91,7 +91,7 @@ def check_the_exchange():
 
 
 def check_that_rays_are_sent_once(data):
-    replicas = Replicas(TINY)
+    replicas = Replicas(tiny_plan())
     sent = [replicas.send([data.batch(step)] * 4, data.is_constant).image for step in (0, 1)]
 
     def place(array):

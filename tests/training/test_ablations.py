@@ -9,10 +9,12 @@ import pytest
 
 from experiments import ablations
 from simuli_jax.rendering import frames
-from simuli_jax.training import densification, optimiser, replicas, step
+from simuli_jax.training import optimiser, replicas, step
 from simuli_jax.training.batches import TrainingData
-from simuli_jax.training.relocation import draws_for
-from tests.helpers import TINY, tiny_log
+from simuli_jax.training.events import densification
+from simuli_jax.training.events.relocation import draws_for
+from simuli_jax.training.start import states
+from tests.helpers import TINY, tiny_log, tiny_plan
 
 PATCHES = {v.patch for v in ablations.VARIANTS.values()} - {ablations.Variant().patch}
 CONFIG = dataclasses.replace(TINY, refine_sensors=False)
@@ -23,9 +25,13 @@ def program():
     data = TrainingData(tiny_log(), CONFIG)
     traced = jax.make_jaxpr(
         lambda state, batch: densification._relocate.__wrapped__(
-            step.train_step(state, batch, CONFIG)[0], np.False_, draws_for(0, 0), 10, (0.0, 0.0)
+            step.train_step(state, batch, tiny_plan(CONFIG))[0],
+            np.False_,
+            draws_for(0, 0),
+            10,
+            (0.0, 0.0),
         )
-    )(densification.initial_state(data, CONFIG), data.batch(0))
+    )(states.initial_state(data, tiny_plan(CONFIG)), data.batch(0))
     return str(traced), [np.asarray(constant).tobytes() for constant in traced.consts]
 
 
@@ -43,7 +49,8 @@ def test_each_patch_traces_and_changes_the_program(plain, patch, monkeypatch):
         optimiser: ["DENSE_RATES", "ROW_RATES"],
         replicas.Replicas: ["_step_in_parts"],
         step: ["render_image", "render_sweep"],
-        densification: ["initial_scene", "relocate"],
+        densification: ["relocate"],
+        states: ["initial_scene"],
     }.items():
         for name in names:
             monkeypatch.setattr(module, name, copy.copy(getattr(module, name)))

@@ -7,7 +7,7 @@ import pytest
 
 from simuli_jax.checks.timing_scene import street_gaussians
 from simuli_jax.scene.bodies import Bodies
-from simuli_jax.training import anchoring, morton_search, relocation
+from simuli_jax.training.events import anchoring, morton_search, relocation
 from simuli_jax.training.state import Anchors, RowState
 from tests.rendering.scenes import gaussians_at
 

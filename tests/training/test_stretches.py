@@ -13,8 +13,8 @@ from simuli_jax.logs import synthetic
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.runs import checkpoints
 from simuli_jax.runs.run import open_run
-from simuli_jax.training import budgets
 from simuli_jax.training.config import Config
+from simuli_jax.training.plan import planned
 from tests import helpers
 from tests.training.test_devices import two_processes
 
@@ -22,9 +22,8 @@ CONFIG = dataclasses.replace(helpers.TINY, steps=120, max_gaussians=8000, stretc
 
 
 def plan(frames, speed=6.0, **settings):
-    return budgets.planned(
-        synthetic.read(ReadOptions(), frames, speed, helpers.RIG), Config(**settings)
-    )
+    log = synthetic.read(ReadOptions(), frames, speed, helpers.RIG)
+    return planned(log, Config(**settings)).stretches
 
 
 def test_budgets_follow_the_drive_and_a_stretch_stays_bounded():

@@ -16,9 +16,12 @@ from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidar_files import load_lidar
 from simuli_jax.sensors.rigs import Rig
 from simuli_jax.simulation.simulator import Simulator
-from simuli_jax.training import budgets, densification, optimiser
+from simuli_jax.training import optimiser
 from simuli_jax.training.batches import TrainingData
+from simuli_jax.training.events import densification
+from simuli_jax.training.plan import Plan, planned
 from simuli_jax.training.replicas import Replicas
+from simuli_jax.training.start import states
 from simuli_jax.training.step import train_step
 from tests import helpers
 from tests.helpers import TINY, tiny_log
@@ -39,7 +42,7 @@ def plain(tmp_path_factory):
 
 
 def start_of(log):
-    return densification.initial_state(TrainingData(log, TINY), TINY).scene
+    return states.initial_state(TrainingData(log, TINY), planned(log, TINY)).scene
 
 
 def test_training_improves_on_its_start_in_both_sensors(plain):
@@ -128,14 +131,14 @@ def test_what_is_not_finite_stops_training_and_keeps_the_last_checkpoint(
 ):
     step = Replicas.step
 
-    def failing(self, states, batches):
-        if int(states.step) == 3:
-            scene, rows = states.scene, states.scene.lidar_gaussians
+    def failing(self, state, batches):
+        if int(state.step) == 3:
+            scene, rows = state.scene, state.scene.lidar_gaussians
             rows = rows.replace(means=rows.means.at[-1].set(np.nan))
             bad = {"loss": scene.replace(sky=scene.sky * np.nan)}
             bad["scene"] = helpers.with_rows(scene, lidar=rows)
-            states = states.replace(scene=bad[spoil])
-        return step(self, states, batches)
+            state = state.replace(scene=bad[spoil])
+        return step(self, state, batches)
 
     monkeypatch.setattr(Replicas, "step", failing)
     with pytest.raises(SimuliError, match=f"the {spoil} at step . is not finite.*step 3 is kept"):
@@ -145,12 +148,13 @@ def test_what_is_not_finite_stops_training_and_keeps_the_last_checkpoint(
 
 def test_a_step_in_parts_equals_a_whole_one():
     config = dataclasses.replace(TINY, sweep_every=2)
-    data, replicas = TrainingData(tiny_log(), config), Replicas(config, jax.devices()[:1])
-    whole = densification.initial_state(data, config)
-    whole = jax.device_get(densification.densify(whole, config, data, is_fresh=True))
+    plan = helpers.tiny_plan(config)
+    data, replicas = TrainingData(tiny_log(), config), Replicas(plan, jax.devices()[:1])
+    whole = states.initial_state(data, plan)
+    whole = jax.device_get(densification.densify(whole, plan, data, is_fresh=True))
     parts = jax.tree.map(jax.numpy.array, whole)
     for batch in map(data.batch, range(2)):
-        whole, wanted = jax.jit(train_step, static_argnums=2)(whole, batch, config)
+        whole, wanted = jax.jit(train_step, static_argnums=2)(whole, batch, plan)
         parts, found = replicas.step(parts, batch)
         assert found.keys() == wanted.keys()
         np.testing.assert_allclose([found[k] for k in wanted], [*wanted.values()], 1e-3, 1e-8)
@@ -164,7 +168,7 @@ def test_a_step_in_parts_equals_a_whole_one():
 def test_only_short_runs_get_higher_rates():
     def rate(steps, devices=1, step=0):
         return optimiser.row_rates(
-            "camera", step, dataclasses.replace(TINY, steps=steps), devices
+            "camera", step, helpers.tiny_plan(dataclasses.replace(TINY, steps=steps)), devices
         ).means
 
     assert rate(2000) == rate(4000) == pytest.approx(1.2e-3)
@@ -178,7 +182,7 @@ def test_only_short_runs_get_higher_rates():
 )
 def test_more_cameras_trade_more_for_speed(cameras, wanted):
     given = dataclasses.replace(TINY, cut_off=0.02, camera_scale_weight=0.004)
-    found = budgets.for_rig(given, cameras)
+    found = Plan(given, (), cameras)
     assert (found.cut_off, found.camera_scale_weight) == pytest.approx(wanted)
 
 

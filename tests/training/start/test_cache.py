@@ -40,7 +40,7 @@ def test_a_second_run_takes_the_kept_start_and_ends_the_same(command, tmp_path, 
     plain = trained("plain", "--nocache_start")
     assert not [*home.rglob("*.zip")]
     trained("first")
-    monkeypatch.setattr("simuli_jax.training.densification.initial_scene", None)
+    monkeypatch.setattr("simuli_jax.training.start.states.initial_scene", None)
     helpers.assert_trees_equal(trained("second"), plain)
 
 

@@ -1,9 +1,7 @@
 """Densification, between steps: relocation, the order of rows, and the search for anchors."""
 
-import dataclasses
 import functools
 import math
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,15 +12,12 @@ from jaxtyping import Array, Bool, Float
 from simuli_jax.rendering import backend
 from simuli_jax.scene.gaussians import DEAD, FINE, CutOffs, Gaussians
 from simuli_jax.scene.pair import Pair
-from simuli_jax.scene.scene import UNCUT, Scene
-from simuli_jax.training import anchoring, completing, floaters, morton_search, optimiser
 from simuli_jax.training.batches import TrainingData
-from simuli_jax.training.config import Config
-from simuli_jax.training.relocation import draws_for, relocate
-from simuli_jax.training.start import cache
-from simuli_jax.training.start.first_scene import initial_scene
-from simuli_jax.training.state import Anchors, RowState, TrainState
-from simuli_jax.training.step import dense_optimiser
+from simuli_jax.training.config import relocation_period
+from simuli_jax.training.events import anchoring, completing, floaters, morton_search
+from simuli_jax.training.events.relocation import draws_for, relocate
+from simuli_jax.training.plan import Plan
+from simuli_jax.training.state import RowState, TrainState
 
 # Shares of the run.
 RELOCATION_START, RELOCATION_END = 1 / 60, 5 / 6
@@ -35,69 +30,24 @@ _FAINTEST = 1.25
 _LIDAR_ALPHA, _LIDAR_TRANSMITTANCE = 0.025, 0.1
 
 
-def initial_state(
-    data: TrainingData, config: Config, cache_folder: Path | None = None
-) -> TrainState:
-    options = config.start_options
-
-    def make() -> cache.Start:
-        return initial_scene(data, options)
-
-    scene, ranges = cache.remembered(cache_folder, data, options, make) if cache_folder else make()
-    scene = scene.replace(bending=scene.bending if config.complete_scene else None)
-    return _fresh_state(scene, config, ranges)
-
-
-def further_state(scene: Scene, ranges: Pair[np.ndarray], config: Config, step: int) -> TrainState:
-    """For a finished scene, with `config`'s room for Gaussians, at this step of a new schedule."""
-    sizes = scene.gaussians.map(lambda rows: rows.capacity * rows.live.any())
-    more = sizes.map(lambda size: max(config.max_gaussians - sum(sizes), 0) * size // sum(sizes))
-    gaussians = scene.gaussians.map(lambda rows, n: rows.padded(rows.capacity + n), more)
-    ranges = ranges.map(lambda own, n: np.pad(own, (0, n)), more)
-    state = _fresh_state(scene.replace(gaussians=gaussians, cut_offs=UNCUT), config, ranges)
-    *rest, schedule = state.optimiser
-    return state.replace(
-        step=np.int32(step),
-        rows=state.rows.map(lambda rows: rows.replace(last_seen=rows.last_seen + step)),
-        optimiser=(*rest, schedule._replace(count=np.int32(step))),
-    )
-
-
-def outline(scene: Scene, config: Config) -> TrainState:
-    """A state's structure, to restore into."""
-    few = jax.tree.map(lambda rows: rows[:1], scene.gaussians)
-    return _fresh_state(scene.replace(gaussians=few), config, Pair(np.zeros(1), np.zeros(1)))
-
-
-def _fresh_state(scene: Scene, config: Config, ranges: Pair[np.ndarray]) -> TrainState:
-    return TrainState(
-        step=np.int32(0),
-        scene=scene,
-        rows=scene.gaussians.map(RowState.fresh, ranges),
-        anchors=Anchors.none(scene.gaussians.camera.capacity, config.anchor_neighbours),
-        optimiser=jax.jit(dense_optimiser(scene, config).init)(optimiser.dense_parameters(scene)),
-    )
-
-
-def _period(config: Config, devices: int) -> int:
+def _period(plan: Plan, devices: int) -> int:
     """The steps between relocations: as many frames go by as on one device."""
-    alone = dataclasses.replace(config, steps=config.steps * devices)
-    return max(1, round(alone.relocate_every / devices))
+    return max(1, round(relocation_period(plan.steps * devices) / devices))
 
 
-def is_due(step: int, config: Config, devices: int = 1) -> bool:
-    return step % _period(config, devices) == 0 or step % config.anchor_every == 0
+def is_due(step: int, plan: Plan, devices: int = 1) -> bool:
+    return step % _period(plan, devices) == 0 or step % plan.config.anchor_every == 0
 
 
 def densify(
-    state: TrainState, config: Config, data: TrainingData, is_fresh: bool = False, devices: int = 1
+    state: TrainState, plan: Plan, data: TrainingData, is_fresh: bool = False, devices: int = 1
 ) -> TrainState:
     """Call it before each step that `is_due`, and on a state that `is_fresh`, with no anchors."""
-    step, on_device = int(state.step), backend.is_cuda()
+    config, step, on_device = plan.config, int(state.step), backend.is_cuda()
     stale = np.zeros(state.scene.gaussians.camera.capacity, bool)
     has_anchors = bool(config.anchor_weight + config.surface_weight and data.images and data.sweeps)
-    in_season = RELOCATION_START * config.steps < step < RELOCATION_END * config.steps
-    period, completes = _period(config, devices), config.complete_scene
+    in_season = RELOCATION_START * plan.steps < step < RELOCATION_END * plan.steps
+    period, completes = _period(plan, devices), config.complete_scene
     if in_season and step % period == 0 and not is_fresh:
         images, sweeps = (-(-len(frames) // devices) for frames in (data.images, data.sweeps))
         epoch = max(images, sweeps * config.sweep_every)
@@ -108,8 +58,8 @@ def densify(
         normals = draws_for(config.seed, step)
         state, moved = _relocate(state, stale, normals, _PATIENCE_EPOCHS * epoch, reserved)
         stale = np.asarray(moved)
-    if is_last := step == period * math.ceil(RELOCATION_END * config.steps / period):
-        state = _pruned(state, config.cut_off) if config.cut_off else state
+    if is_last := step == period * math.ceil(RELOCATION_END * plan.steps / period):
+        state = _pruned(state, plan.cut_off) if plan.cut_off else state
         state = completing.completed(state, data) if completes else state
     if is_fresh or is_last or step % config.anchor_every == 0:
         order = morton_search.spatial_order if on_device else Gaussians.spatial_order
@@ -146,9 +96,9 @@ def _pruned(state: TrainState, alpha: float) -> TrainState:
     )
 
 
-def finished(state: TrainState, config: Config) -> TrainState:
+def after_last_step(state: TrainState, plan: Plan) -> TrainState:
     """The LiDARs' cut-offs come only after the last step, as training under them spoils ranges."""
-    lidar = _cut_offs(config.cut_off).lidar if config.cut_off else FINE
+    lidar = _cut_offs(plan.cut_off).lidar if plan.cut_off else FINE
     cut_offs = state.scene.cut_offs._replace(lidar=lidar)
     return state.replace(scene=state.scene.replace(cut_offs=cut_offs))
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
+from simuli_jax.geometry.arrays import morton_code
 from simuli_jax.scene.gaussians import Gaussians
 
 # With 14 bits an axis, a curve wraps after 650 m. Rows that meet so are too far apart to be chosen.
@@ -32,15 +33,8 @@ def _keys(
     """By body first, with dead rows last."""
     cells = jnp.floor(jnp.clip(jnp.nan_to_num(means) / _CELL, -1e9, 1e9)).astype(jnp.int32)
     cells = (cells + curve * (2 ** (_LOW_BITS + _HIGH_BITS) // _CURVES)).astype(jnp.uint32)
-
-    def interleaved(cells: Array, bits: int) -> Array:
-        spread = jnp.zeros_like(cells)
-        for bit in range(bits):
-            spread |= (cells >> bit & 1) << 3 * bit
-        return spread[:, 0] << 2 | spread[:, 1] << 1 | spread[:, 2]
-
-    high = bodies.astype(jnp.uint32) << 3 * _HIGH_BITS | interleaved(cells >> _LOW_BITS, _HIGH_BITS)
-    return high, interleaved(cells, _LOW_BITS)
+    high = bodies.astype(jnp.uint32) << 3 * _HIGH_BITS | morton_code(cells >> _LOW_BITS, _HIGH_BITS)
+    return high, morton_code(cells, _LOW_BITS)
 
 
 def _sorted(gaussians: Gaussians, curve: Int[Array, ""] | int) -> Index:

@@ -1,13 +1,13 @@
-"""How a drive is split, how many steps and Gaussians each stretch gets, and how long that takes."""
+"""How a drive is split, and the steps, Gaussians and strengths that each stretch trains with."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from simuli_jax.io.prefetch import cores
 from simuli_jax.logs.log import Drive, Log
 from simuli_jax.runs.stretches import Stretch, actors_between
 from simuli_jax.training.config import MAX_CUT_OFF, MIN_GAUSSIANS, Config
@@ -21,22 +21,55 @@ _TYPICAL_IMAGES, _TYPICAL_METRES = 80, 100.0
 _SEEN_METRES = 100.0  # of street, which a vehicle sees without moving at all
 _FURTHER = 0.5  # of its steps, for a run that is given more Gaussians or pixels and no more steps
 _COARSER_A_CAMERA = 0.15
-# Rough core-seconds with AVX2: a step's for each pixel and Gaussian; the start's for each frame.
-_PIXEL_SECONDS, _ROW_SECONDS, _FRAME_SECONDS = 0.9e-6, 2.1e-7, 1.0
+# The share of a schedule that training further skips, as its first rates would undo the scene.
+_FURTHER_FROM = 0.3
 
 
-def planned(log: Log, config: Config) -> tuple[Stretch, ...]:
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What training makes of a `Config` on one drive. A step takes that of a single `stretch`."""
+
+    config: Config  # as it was asked for
+    stretches: tuple[Stretch, ...]
+    cameras: int
+
+    def stretch(self, index: int) -> "Plan":
+        return dataclasses.replace(self, stretches=(self.stretches[index],))
+
+    @property
+    def steps(self) -> int:
+        """The length of the schedules. Training further takes up a new one partway."""
+        return sum(
+            math.ceil((s.steps - s.earlier_steps) / (1 - _FURTHER_FROM * bool(s.earlier_steps)))
+            for s in self.stretches
+        )
+
+    @property
+    def gaussians(self) -> int:
+        return sum(stretch.gaussians for stretch in self.stretches)
+
+    # These two trade a little sharpness for speed. One camera renders in real time without them,
+    # and each further one makes speed worth more.
+    @property
+    def cut_off(self) -> float:
+        coarser = 1 + _COARSER_A_CAMERA * max(self.cameras - 1, 0)
+        return min(self.config.cut_off * coarser, MAX_CUT_OFF)
+
+    @property
+    def camera_scale_weight(self) -> float:
+        return self.config.camera_scale_weight * max(self.cameras - 1, 0)
+
+
+def planned(log: Log, config: Config) -> Plan:
     spans = _spans(log.drive, config.stretch_seconds)
     if len(spans) == 1:
         stretches = [Stretch(*spans[0], tuple(range(len(log.tracks))), 0, 0)]
     else:
         stretches = [Stretch(*span, actors_between(log.tracks, *span), 0, 0) for span in spans]
-    return _budgeted(log.drive, stretches, config)
+    return Plan(config, _budgeted(log.drive, stretches, config), len(log.drive.cameras))
 
 
-def further(
-    drive: Drive, done: Sequence[Stretch], config: Config, grew: bool
-) -> tuple[Stretch, ...]:
+def further(drive: Drive, done: Sequence[Stretch], config: Config, grew: bool) -> Plan:
     """The plan of a finished run under larger budgets. `grew` says that its images are larger."""
 
     def grown(old: Stretch, new: Stretch) -> Stretch:
@@ -47,47 +80,13 @@ def further(
             steps = old.steps + max(1, round(_FURTHER * old.steps))
         return dataclasses.replace(old, steps=steps, gaussians=gaussians, earlier_steps=old.steps)
 
-    return tuple(map(grown, done, _budgeted(drive, done, config)))
-
-
-def for_rig(config: Config, cameras: int) -> Config:
-    """With the settings that trade a little sharpness for speed at their strength for this rig.
-
-    One camera renders in real time without them. Each further one makes speed worth more.
-    """
-    further = max(cameras - 1, 0)
-    return dataclasses.replace(
-        config,
-        cut_off=min(config.cut_off * (1 + _COARSER_A_CAMERA * further), MAX_CUT_OFF),
-        camera_scale_weight=config.camera_scale_weight * further,
-    )
+    stretches = tuple(map(grown, done, _budgeted(drive, done, config)))
+    return Plan(config, stretches, len(drive.cameras))
 
 
 def hosts_side_by_side(stretches: int) -> int:
     """With a stretch for every host, each trains its own and exchanges nothing."""
     return jax.process_count() if stretches >= jax.process_count() else 1
-
-
-def forecast(drive: Drive, stretches: Sequence[Stretch], done: Sequence[int], hosts: int) -> str:
-    """`done` are the steps that each has had, and `hosts` how many train stretches side by side."""
-    parts = f" in {len(stretches)} stretches" * (len(stretches) > 1)
-    steps, gaussians = np.sum([(s.steps, s.gaussians) for s in stretches], axis=0).tolist()
-    plan = f"{steps} steps and up to {gaussians} Gaussians{parts}"
-    if jax.default_backend() != "cpu":
-        return f"{plan}. The progress bar will say how long that takes on this GPU."
-    pixels = max((np.prod(camera.shape) for camera in drive.cameras.values()), default=0)
-    seconds = sum(
-        (s.steps - had) * (_PIXEL_SECONDS * pixels + _ROW_SECONDS * s.gaussians)
-        for s, had in zip(stretches, done, strict=True)
-    )
-    starting = len(drive.select(drive.mounts, "train")) * np.mean(np.equal(done, 0))
-    seconds = seconds * jax.local_device_count() + _FRAME_SECONDS * starting
-    minutes = max(1, round(seconds / cores() / hosts / 60))
-    duration = (
-        f"{minutes} minute" + "s" * (minutes > 1) if minutes < 120 else f"{minutes / 60:.0f} hours"
-    )
-    hint = " Add --flagfile=cpu.flags for a shorter run." * (gaussians / len(stretches) > 1.5e6)
-    return f"{plan}. On {cores()} CPU cores, expect roughly {duration}.{hint}"
 
 
 def _travel(drive: Drive) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:

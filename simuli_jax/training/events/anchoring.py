@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from simuli_jax.geometry import rotations
 from simuli_jax.geometry.arrays import normalised
 from simuli_jax.scene.gaussians import Gaussians
-from simuli_jax.training import morton_search
+from simuli_jax.training.events import morton_search
 from simuli_jax.training.start.point_clouds import apart
 from simuli_jax.training.state import Anchors
 

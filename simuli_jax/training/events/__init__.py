@@ -1,0 +1,1 @@
+"""What happens to the Gaussians between steps: they are relocated, anchored, pruned and paved."""
