@@ -21,11 +21,11 @@ from simuli_jax.rendering.caches import cache_folder
 from simuli_jax.runs import run as runs
 from simuli_jax.simulation.simulator import Simulator, simulator_of
 from simuli_jax.survey.reading import read_log
-from simuli_jax.training import loop, resuming
+from simuli_jax.training import resuming
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
-from simuli_jax.training.forecast import forecast
-from simuli_jax.training.plan import Plan, hosts_side_by_side, planned
+from simuli_jax.training.loop import train_stretch
+from simuli_jax.training.plan import Plan, forecast, hosts_side_by_side, planned
 from simuli_jax.training.training_frames import TrainingFrames
 
 _POLL_SECONDS = 1.0
@@ -128,9 +128,7 @@ def train_on(
         for index, stretch in [*enumerate(stretches)][jax.process_index() % hosts :: hosts]:
             if done[index] < stretch.steps:
                 data = only or TrainingData(stretch.of(log), config)
-                loop.train_stretch(
-                    run, index, data, plan, checkpoint_seconds, start_cache, hosts > 1
-                )
+                train_stretch(run, index, data, plan, checkpoint_seconds, start_cache, hosts > 1)
                 del data
                 gc.collect()
         # A collective would time out. If another host dies, JAX ends this one.

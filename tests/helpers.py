@@ -28,9 +28,11 @@ needs_data = pytest.mark.skipif(
     not DATA.is_dir(), reason="the recordings in ../shared/data are absent"
 )
 
+# Tests that train must hold for any seed: SIMULI_TEST_SEED=1 pytest tries another.
+SEED = int(os.environ.get("SIMULI_TEST_SEED", "0"))
 _SIZES = {"harmonics_degree": 1, "sky_size": 64, "grid_size": 4, "lidar_share": 0.5}
-SMALL = Config(steps=300, max_pixels=15_000, max_gaussians=50_000, **_SIZES)
-TINY = Config(steps=60, max_gaussians=4000, anchor_every=25, **_SIZES)
+SMALL = Config(steps=300, max_pixels=15_000, max_gaussians=50_000, seed=SEED, **_SIZES)
+TINY = Config(steps=60, max_gaussians=4000, anchor_every=25, seed=SEED, **_SIZES)
 
 CAMERA = Camera(Pinhole(42, 42, 31.5, 17.5), 64, 36, readout=0.03)
 LIDAR = Lidar.spinning(np.radians(np.linspace(10, -20, 16)), 240)

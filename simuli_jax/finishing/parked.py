@@ -33,10 +33,8 @@ def with_bodies(scene: Scene, parked: Sequence[Track], surface: RoadSurface) -> 
     sizes = np.array([track.size for track in parked])
 
     def handed_over(rows: Gaussians, with_shadows: bool) -> Gaussians:
-        owners, rows = (
-            _owners(rows, poses, sizes, surface, with_shadows),
-            jax.tree.map(np.array, rows),
-        )
+        owners = _owners(rows, poses, sizes, surface, with_shadows)
+        rows = jax.tree.map(np.array, rows)
         for index in np.unique(owners[owners >= 0]).tolist():
             own, box_from_world = np.flatnonzero(owners == index), poses[index].inverse()
             moved = rows[own].carried(

@@ -82,27 +82,26 @@ def _save_in_child(folder: Path, arguments: bytes) -> None:
         raise SimuliError(f"{folder}: a checkpoint could not be written: {cause}")
 
 
-def _restore(folder: Path, step: int, item: str, handler: Any) -> Any:
+def _restore(folder: Path, step: int, item: str) -> Any:
     # A bare handler waits for no other process, so one process can read a run alone.
+    handler: Any = ocp.JsonCheckpointHandler() if item == "notes" else ocp.PyTreeCheckpointHandler()
     with reading(path := folder.resolve() / str(step) / item):
-        return handler.restore(epath.Path(path))
+        return migrations.arrays(handler.restore(epath.Path(path)))
 
 
 def read_curves(folder: Path, step: int) -> list[dict[str, float]]:
-    notes = _restore(folder, step, "notes", ocp.JsonCheckpointHandler())
+    notes = _restore(folder, step, "notes")
     check_version(folder / str(step), notes.get("format_version"))
     return notes["curves"]
 
 
 def read_training(folder: Path, step: int, like: Any) -> Any:
     """`like` gives the structure."""
-    arrays = _restore(folder, step, "training", ocp.PyTreeCheckpointHandler())
     with reading(folder / str(step)):
-        return serialization.from_state_dict(like, migrations.arrays(arrays))
+        return serialization.from_state_dict(like, _restore(folder, step, "training"))
 
 
 def read_scene(folder: Path, step: int) -> Scene:
     read_curves(folder, step)  # for the version
-    arrays = _restore(folder, step, "scene", ocp.PyTreeCheckpointHandler())
     with reading(folder / str(step)):
-        return scene_from(migrations.arrays(arrays))
+        return scene_from(_restore(folder, step, "scene"))

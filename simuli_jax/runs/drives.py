@@ -15,6 +15,7 @@ from simuli_jax.sensors.lenses import lens_from_json, lens_to_json
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rays import Rays
 
+_LIDAR = ("spin", "divergence", "rings")
 _MOTION = ("wxyz", "position", "velocity", "angular_velocity")
 
 
@@ -61,10 +62,7 @@ def to_json(drive: Drive) -> dict[str, Any]:
         "origin": drive.origin.tolist(),
         "epoch": drive.epoch,
         "cameras": {name: camera(c) for name, c in drive.cameras.items()},
-        "lidars": {
-            name: {"spin": lidar.spin, "divergence": lidar.divergence, "rings": lidar.rings}
-            for name, lidar in drive.lidars.items()
-        },
+        "lidars": {n: {k: getattr(own, k) for k in _LIDAR} for n, own in drive.lidars.items()},
         "frames": [frame(f) for f in drive.frames],
         "vehicle": _path_to_json(drive.vehicle),
         "mounts": {name: _pose_to_json(mount) for name, mount in drive.mounts.items()},
@@ -76,13 +74,13 @@ def from_json(values: Mapping[str, Any], patterns: Mapping[str, Rays]) -> Drive:
         motion = Motion(_pose(row), *(np.array(row[key], float) for key in _MOTION[2:]))
         return Frame(row["sensor"], row["name"], row["time"], motion, row["held_out"])
 
+    def camera(row: Any) -> Camera:
+        return Camera(**row | {"lens": lens_from_json(row["lens"])})
+
     return Drive(
         np.array(values["origin"], float),
         values["epoch"],
-        {
-            n: Camera(**c | {"lens": lens_from_json(c["lens"])})
-            for n, c in values["cameras"].items()
-        },
+        {name: camera(row) for name, row in values["cameras"].items()},
         {name: Lidar(patterns[name], **lidar) for name, lidar in values["lidars"].items()},
         tuple(map(frame, values["frames"])),
         _path(values["vehicle"]),

@@ -117,12 +117,8 @@ class Run:
             )
 
 
-def _pattern_path(folder: Path, lidar: int) -> Path:
-    return folder / "rays" / f"lidar{lidar}.npz"
-
-
-def _rays_path(folder: Path, frame: int) -> Path:
-    return folder / "rays" / f"frame{frame}.npz"
+def _rays_path(folder: Path, number: int, kind: str = "frame") -> Path:
+    return folder / "rays" / f"{kind}{number}.npz"
 
 
 def open_run(folder: str | Path) -> Run:
@@ -133,7 +129,7 @@ def open_run(folder: str | Path) -> Run:
     with reading(path):
         checkpoints.check_version(path, index["format_version"])
         lidars = enumerate(index["drive"]["lidars"])
-        patterns = {name: rays.read_rays(_pattern_path(folder, i)) for i, name in lidars}
+        patterns = {name: rays.read_rays(_rays_path(folder, i, "lidar")) for i, name in lidars}
         drive = drives.from_json(index["drive"], patterns)
         index = migrations.index(index, drive)
         parked = drives.tracks_from_json(index["parked"])
@@ -177,7 +173,7 @@ def write_index(
 ) -> None:
     """Call it after `keep_rays` for every sweep: the index says that the folder is whole."""
     for i, lidar in enumerate(log.drive.lidars.values()):
-        rays.write_exactly(_pattern_path(folder, i), lidar.rays)
+        rays.write_exactly(_rays_path(folder, i, "lidar"), lidar.rays)
     with writing(folder / "train.flags") as file:
         flags = {"data": data, **settings}
         file.write("".join(f"--{key}={value}\n" for key, value in flags.items()).encode())

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.scene.bending import Bending, with_last
@@ -45,20 +45,11 @@ class Scene(struct.PyTreeNode):
     camera_cut_offs = property(lambda self: self.cut_offs.camera)
     lidar_cut_offs = property(lambda self: self.cut_offs.lidar)
 
-    def blend_at(
-        self,
-        position: Float[AnyArray, "3"],
-        time: Float[AnyArray, ""] | float,
-        axis: Float[AnyArray, "3"] | None = None,
-    ) -> Float[Array, ""]:
-        """The stretch, plus the share of the next. `axis` is where a camera looks, in the world."""
-        return self.joins.blend_at(position, time, axis) if self.joins else jnp.float32(0)
-
     def at(self, position: Float[AnyArray, "3"], time: Float[AnyArray, ""] | float) -> "Scene":
         """The stretch that has the larger share in what a vehicle there sees."""
         if not self.joins:
             return self
-        return self.stretch(jnp.round(self.blend_at(position, time)).astype(jnp.int32))
+        return self.stretch(jnp.round(self.joins.blend_at(position, time)).astype(jnp.int32))
 
     def stretch(self, index: Int[AnyArray, ""] | int) -> "Scene":
         """The other stretches' rows are dead in it, and dead rows cost next to nothing."""
@@ -116,7 +107,7 @@ class Scene(struct.PyTreeNode):
         orders = gaussians.map(Gaussians.by_body)
         gaussians = gaussians.map(operator.getitem, orders)
         if joins := self.joins:
-            homes = joins.homes.map(operator.getitem, orders)
+            homes = joins.homes.map(np.take, orders)
             sources = sources_of(gaussians, homes, (len(joins.sources), len(bodies.sizes)))
             joins = joins.replace(homes=homes, sources=sources)
         return self.replace(gaussians=gaussians, bodies=bodies, joins=joins)

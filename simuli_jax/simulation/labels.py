@@ -111,6 +111,9 @@ def labels_of(simulator: Simulator, frame: Frame, reading: CameraFrame | LidarFr
         found, slack = ranges[near], _SLACK + _SLACK_SHARE * np.abs(enters)
         is_own = drawn[near] == number
         is_hidden = (found > 0) & (found < enters - slack) & ~is_own
+        # A ray that grazes the box meets the thing's own blur long before it enters.
+        is_beside = (np.abs(starts + found[:, None] * rates) - size / 2).max(-1) < slack
+        is_hidden &= ~is_beside | (drawn[near] > 0)
         is_own &= is_over_floor(starts[:, 2] + found * rates[:, 2], size[2])
         ids[near[is_own]] = number
         label = Label(

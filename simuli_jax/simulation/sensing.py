@@ -73,7 +73,7 @@ def _camera(scene: Scene, job: Job, time: Array) -> tuple[Array, Array, Array]:
     if not scene.joins:
         return _image(scene, request)
     axis = job.motion.world_from_local.rotate(jnp.array([0.0, 0.0, 1.0]))
-    blend = scene.blend_at(job.vehicle, time, axis)
+    blend = scene.joins.blend_at(job.vehicle, time, axis)
     nearer = jnp.round(blend)
     colours, ranges, ids = _image(scene.stretch(nearer.astype(jnp.int32)), request)
 

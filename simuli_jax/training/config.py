@@ -10,7 +10,7 @@ from simuli_jax.logs.log import ReadOptions
 from simuli_jax.training.start.options import StartOptions
 
 # The settings that choose what is read of a log.
-READING = (
+READING: tuple[str, ...] = (
     "corrections",
     "sensors",
     "frames",
@@ -18,9 +18,8 @@ READING = (
     "masks",
     "pose_topic",
     "boxes",
-    "find_actors",
-    "register_sweeps",
 )
+READING += ("find_actors", "register_sweeps")
 MIN_GAUSSIANS = 1024
 MAX_CUT_OFF = 0.05
 
@@ -165,11 +164,8 @@ class Config:
             raise SimuliError(
                 f"max_gaussians is {self.max_gaussians}, and must be {MIN_GAUSSIANS} or more, or 0"
             )
-        for name in (
-            "masks",
-            "boxes",
-            "corrections",
-        ):  # so that a run finds them from any working folder
+        # So that a run finds them from any working folder.
+        for name in ("masks", "boxes", "corrections"):
             if path := getattr(self, name):
                 object.__setattr__(self, name, str(Path(path).expanduser().resolve()))
         if self.hold_out_every == 1:
@@ -178,18 +174,9 @@ class Config:
     @property
     def read_options(self) -> ReadOptions:
         sensors = tuple(name.strip() for name in self.sensors.split(",") if name.strip())
+        names = (*READING, "max_pixels", "hold_out_every")
         return ReadOptions(
-            self.max_pixels,
-            self.hold_out_every,
-            sensors,
-            self.frames,
-            self.masks,
-            self.pose_topic,
-            self.register_sweeps,
-            self.find_actors,
-            self.boxes,
-            self.seconds,
-            self.corrections,
+            **{n: getattr(self, n) for n in names if n != "sensors"}, sensors=sensors
         )
 
     @property

@@ -8,20 +8,20 @@ import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from simuli_jax.errors import Interrupted
 from simuli_jax.runs import checkpoints
 from simuli_jax.runs.run import Run
-from simuli_jax.scene.pair import Pair
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.events import densification
 from simuli_jax.training.losses import Terms
 from simuli_jax.training.plan import Plan
 from simuli_jax.training.progress import Curves, Progress
 from simuli_jax.training.replicas import Replicas, on_any_host
-from simuli_jax.training.saving import Saver, only_ranges
+from simuli_jax.training.saving import Saver
 from simuli_jax.training.start import states
 from simuli_jax.training.state import TrainState
 
@@ -104,10 +104,10 @@ def restore(run: Run, index: int, plan: Plan) -> tuple[TrainState, Curves]:
     stretch, folder, step = run.stretches[index], run.checkpoints_of(index), run.progress()[index]
     scene, curves = checkpoints.read_scene(folder, step), checkpoints.read_curves(folder, step)
     if step not in (stretch.earlier_steps, stretch.steps):
-        like = states.outline(scene, plan).replace(scene=None)
+        like: Any = states.outline(scene, plan).replace(scene=None)
         return checkpoints.read_training(folder, step, like).replace(scene=scene), curves
-    rows = checkpoints.read_training(folder, step, only_ranges(Pair(None, None)))["rows"]
-    ranges = rows.map(lambda own: own["ranges"])
+    like = {"rows": scene.gaussians.map(lambda _: {"ranges": None})}
+    ranges = checkpoints.read_training(folder, step, like)["rows"].map(lambda own: own["ranges"])
     start = plan.steps - (stretch.steps - step)
     return states.further_state(scene, ranges, plan, start), curves
 

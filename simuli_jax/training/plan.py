@@ -1,4 +1,4 @@
-"""How a drive is split, and the steps, Gaussians and strengths that each stretch trains with."""
+"""How a drive is split, what each stretch trains with, and how long that takes."""
 
 import dataclasses
 import math
@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from simuli_jax.io.prefetch import cores
 from simuli_jax.logs.log import Drive, Log
 from simuli_jax.runs.stretches import Stretch, actors_between
 from simuli_jax.training.config import MAX_CUT_OFF, MIN_GAUSSIANS, Config
@@ -21,6 +22,8 @@ _TYPICAL_IMAGES, _TYPICAL_METRES = 80, 100.0
 _SEEN_METRES = 100.0  # of street, which a vehicle sees without moving at all
 _FURTHER = 0.5  # of its steps, for a run that is given more Gaussians or pixels and no more steps
 _COARSER_A_CAMERA = 0.15
+# Rough core-seconds with AVX2: a step's for each pixel and Gaussian; the start's for each frame.
+_PIXEL_SECONDS, _ROW_SECONDS, _FRAME_SECONDS = 0.9e-6, 2.1e-7, 1.0
 # The share of a schedule that training further skips, as its first rates would undo the scene.
 _FURTHER_FROM = 0.3
 
@@ -61,11 +64,9 @@ class Plan:
 
 
 def planned(log: Log, config: Config) -> Plan:
-    spans = _spans(log.drive, config.stretch_seconds)
-    if len(spans) == 1:
-        stretches = [Stretch(*spans[0], tuple(range(len(log.tracks))), 0, 0)]
-    else:
-        stretches = [Stretch(*span, actors_between(log.tracks, *span), 0, 0) for span in spans]
+    spans, everyone = _spans(log.drive, config.stretch_seconds), tuple(range(len(log.tracks)))
+    casts = [actors_between(log.tracks, *s) for s in spans] if len(spans) > 1 else [everyone]
+    stretches = [Stretch(*span, cast, 0, 0) for span, cast in zip(spans, casts, strict=True)]
     return Plan(config, _budgeted(log.drive, stretches, config), len(log.drive.cameras))
 
 
@@ -87,6 +88,28 @@ def further(drive: Drive, done: Sequence[Stretch], config: Config, grew: bool) -
 def hosts_side_by_side(stretches: int) -> int:
     """With a stretch for every host, each trains its own and exchanges nothing."""
     return jax.process_count() if stretches >= jax.process_count() else 1
+
+
+def forecast(drive: Drive, stretches: Sequence[Stretch], done: Sequence[int], hosts: int) -> str:
+    """`done` are the steps that each has had, and `hosts` how many train stretches side by side."""
+    parts = f" in {len(stretches)} stretches" * (len(stretches) > 1)
+    steps, gaussians = np.sum([(s.steps, s.gaussians) for s in stretches], axis=0).tolist()
+    plan = f"{steps} steps and up to {gaussians} Gaussians{parts}"
+    if jax.default_backend() != "cpu":
+        return f"{plan}. The progress bar will say how long that takes on this GPU."
+    pixels = max((np.prod(camera.shape) for camera in drive.cameras.values()), default=0)
+    seconds = sum(
+        (s.steps - had) * (_PIXEL_SECONDS * pixels + _ROW_SECONDS * s.gaussians)
+        for s, had in zip(stretches, done, strict=True)
+    )
+    starting = len(drive.select(drive.mounts, "train")) * np.mean(np.equal(done, 0))
+    seconds = seconds * jax.local_device_count() + _FRAME_SECONDS * starting
+    minutes = max(1, round(seconds / cores() / hosts / 60))
+    duration = (
+        f"{minutes} minute" + "s" * (minutes > 1) if minutes < 120 else f"{minutes / 60:.0f} hours"
+    )
+    hint = " Add --flagfile=cpu.flags for a shorter run." * (gaussians / len(stretches) > 1.5e6)
+    return f"{plan}. On {cores()} CPU cores, expect roughly {duration}.{hint}"
 
 
 def _travel(drive: Drive) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
@@ -117,10 +140,8 @@ def _budgeted(drive: Drive, stretches: Sequence[Stretch], config: Config) -> tup
     Each device of a step takes a frame of its own, so more devices need fewer steps.
     """
     frames = drive.select(drive.cameras or drive.lidars, "train")
-    times, spans = (
-        np.array([f.time for f in frames]),
-        np.array([(s.first, s.last) for s in stretches]),
-    )
+    times = np.array([frame.time for frame in frames])
+    spans = np.array([(s.first, s.last) for s in stretches])
     images = ((spans[:, :1] <= times) & (times <= spans[:, 1:])).sum(1).clip(1)
     metres = np.diff(np.interp(spans, *_travel(drive)))[:, 0]
     street = (metres + _SEEN_METRES) / (_TYPICAL_METRES + _SEEN_METRES)

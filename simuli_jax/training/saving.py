@@ -9,7 +9,6 @@ import numpy as np
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.runs import checkpoints
-from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training import optimiser
 from simuli_jax.training.progress import Curves
@@ -30,9 +29,9 @@ class Saver:
         # The kernels skip a Gaussian that is not finite, so the loss alone would not tell.
         if not _is_finite(state.scene):
             raise self.diverged(f"the scene at step {step}")
-        training = state.replace(scene=None)
+        training: Any = state.replace(scene=None)
         if is_last:
-            training = only_ranges(state.rows.map(lambda rows: rows.ranges))
+            training = {"rows": state.rows.map(lambda rows: {"ranges": rows.ranges})}
         self._wait = self._start(self._folder, step, state.scene, training, curves, is_last)
 
     def close(self) -> None:
@@ -48,10 +47,6 @@ class Saver:
         return SimuliError(
             f"{self._folder.parent}: {what} is not finite, so training stopped; {kept}"
         )
-
-
-def only_ranges(ranges: Pair[Any]) -> Any:
-    return {"rows": ranges.map(lambda own: {"ranges": own})}
 
 
 def _is_finite(scene: Scene) -> bool:

@@ -63,10 +63,8 @@ def _gradients(
                 varied, scan.request, varied.responses[scan.lidar], tags=tags["lidar"]
             )
             sweep_terms, errors = losses.sweep_terms(sweep, scan, config)
-            terms, attribution = (
-                terms | sweep_terms,
-                attribution + _attribution(sweep.tags, errors, scan.valid),
-            )
+            terms |= sweep_terms
+            attribution += _attribution(sweep.tags, errors, scan.valid)
         return sum(terms.values()) + attribution, terms
 
     drawn = [kind for kind, part in zip(sets, (batch.image, batch.sweep), strict=True) if part]

@@ -98,7 +98,7 @@ def test_a_bad_held_out_file_is_named_before_training(command, street_folder, tm
 def test_the_papers_size_on_a_cpu_points_to_cpu_flags(
     command, street_folder, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("simuli_jax.training.loop.train_stretch", lambda *_: None)
+    monkeypatch.setattr("simuli_jax.building.train_stretch", lambda *_: None)
     monkeypatch.setattr(runs.Run, "keep_scene", lambda _: None)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1}, raising=False)
     said = []

@@ -91,14 +91,14 @@ def test_the_overlap_fades_and_the_place_chooses_before_the_time(run):
             ((image(whole, time) - first) * (second - first)).sum() / ((second - first) ** 2).sum()
         )
     assert shares[0] < 0.1 and shares[-1] > 0.9 and np.diff(shares).max() < 0.6
-    assert whole.scene.blend_at(whole.path.at(0.1).position, 2.9) == 0
+    assert whole.scene.joins.blend_at(whole.path.at(0.1).position, 2.9) == 0
 
 
 def test_in_an_overlap_a_camera_takes_the_stretch_that_drove_towards_what_it_sees(run):
     whole, (first, second) = sj.load(run.folder), run.stretches
     time = (second.first + first.last) / 2
     ahead, left, back = (
-        whole.scene.blend_at(whole.path.at(time).position, time, np.array(axis))
+        whole.scene.joins.blend_at(whole.path.at(time).position, time, np.array(axis))
         for axis in ([1.0, 0, 0], [0, 1.0, 0], [-1.0, 0, 0])
     )
     assert ahead == 0 < left < 1 == back

@@ -5,12 +5,13 @@ import jax
 import numpy as np
 import pytest
 
-from simuli_jax.building import train_on
+from simuli_jax.building import log_of, train_on
 from simuli_jax.errors import SimuliError
 from simuli_jax.evaluation import scores
 from simuli_jax.logs import synthetic
 from simuli_jax.logs.log import Image, ReadOptions, Sweep
 from simuli_jax.runs import checkpoints
+from simuli_jax.runs.run import open_run
 from simuli_jax.sensors import lenses
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidar_files import load_lidar
@@ -18,6 +19,7 @@ from simuli_jax.sensors.rigs import Rig
 from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.training import optimiser
 from simuli_jax.training.batches import TrainingData
+from simuli_jax.training.config import Config
 from simuli_jax.training.events import densification
 from simuli_jax.training.plan import Plan, planned
 from simuli_jax.training.replicas import Replicas
@@ -157,7 +159,7 @@ def test_a_step_in_parts_equals_a_whole_one():
         whole, wanted = jax.jit(train_step, static_argnums=2)(whole, batch, plan)
         parts, found = replicas.step(parts, batch)
         assert found.keys() == wanted.keys()
-        np.testing.assert_allclose([found[k] for k in wanted], [*wanted.values()], 1e-3, 1e-8)
+        np.testing.assert_allclose([found[k] for k in wanted], [*wanted.values()], 1e-4)
     # Adam's first moments are the gradients' running mean, which rounding hardly moves.
     moments = ((s.optimiser[0].mu, s.rows.lidar.first_moments) for s in (parts, whole))
     for a, b in zip(*map(jax.tree.leaves, moments), strict=True):
@@ -213,3 +215,19 @@ def test_every_frame_is_drawn_once_an_epoch_and_each_turn_has_one_shape():
         )
         == 8
     )
+
+
+def test_a_short_training_with_the_cpu_preset(command, street_folder, tmp_path):
+    """Only the budgets are smaller. It has cut-offs, sparse sweeps and its own schedules."""
+    flags = ["--flagfile=cpu.flags", "--typical_steps=1000", "--typical_gaussians=8000"]
+    flags += [f"--data={street_folder}", f"--output={tmp_path / 'run'}", f"--seed={helpers.SEED}"]
+    command("train", *flags)
+    log, scene = log_of(run := open_run(tmp_path / "run")), run.scene()
+    config = Config(**run.settings)
+    assert (config.steps, config.max_gaussians) == (0, 0)
+    assert config.sweep_every > 1
+    assert scene.cut_offs.camera.alpha == pytest.approx(config.cut_off) != 0
+    start = states.initial_state(TrainingData(log, config), planned(log, config)).scene
+    before, after = figures(start, log), figures(scene, log)
+    assert after["psnr"] > before["psnr"] + 3
+    assert after["range_median"] < before["range_median"]

@@ -44,7 +44,7 @@ def completed(state: TrainState, data: TrainingData) -> TrainState:
         sides = mirrored(rows, data.tracks, data.parked)
         sides = sides[~_would_hide(sides, scene, data, depths)][np.s_[: len(free) // 2]]
         for cell in _CELLS:
-            road = _road(rows, surface, data.drive.waypoints, cell, reach, is_camera)
+            road = _road(rows, surface, data.drive.waypoints, reach, cell, is_camera)
             if sides.capacity + road.capacity <= len(free):
                 break
         new = sides.followed_by(road[~_would_hide(road, scene, data, depths)])
@@ -54,12 +54,7 @@ def completed(state: TrainState, data: TrainingData) -> TrainState:
 
 
 def _road(
-    rows: Gaussians,
-    surface: RoadSurface,
-    path: Float[np.ndarray, "n 3"],
-    cell: float,
-    reach: float,
-    is_camera: bool,
+    rows: Gaussians, surface: RoadSurface, path: np.ndarray, reach: float, cell: float, camera: bool
 ) -> Gaussians:
     """Nearest to the path first."""
     tree, side = KDTree(path[:, :2]), cell * paving.CELLS
@@ -70,7 +65,7 @@ def _road(
         return tree.query(xy)[0] < reach
 
     middles = np.c_[side * squares, path[tree.query(side * squares)[1], 2]]
-    parts = [paving.paving(rows, surface, m, cell, is_near, is_camera) for m in middles]
+    parts = [paving.paving(rows, surface, m, cell, is_near, camera) for m in middles]
     road = Gaussians.concatenated(parts)
     return road[np.argsort(tree.query(road.means[:, :2])[0], kind="stable")]
 

@@ -90,10 +90,8 @@ def _pruned(state: TrainState, alpha: float) -> TrainState:
         shows = jax.nn.sigmoid(rows.opacity_logits) > _FAINTEST * alpha
         return rows.replace(bodies=jnp.where(shows, rows.bodies, DEAD))
 
-    scene, cut_offs = state.scene, state.scene.cut_offs._replace(camera=_cut_offs(alpha).camera)
-    return state.replace(
-        scene=scene.replace(gaussians=scene.gaussians.map(kept), cut_offs=cut_offs)
-    )
+    scene = state.scene.replace(cut_offs=Pair(_cut_offs(alpha).camera, FINE))
+    return state.replace(scene=scene.replace(gaussians=scene.gaussians.map(kept)))
 
 
 def after_last_step(state: TrainState, plan: Plan) -> TrainState:
