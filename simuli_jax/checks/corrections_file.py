@@ -80,6 +80,9 @@ def _lidar(stream: LidarStream, fit: LidarFit | None) -> Iterator[_Row]:
     def guessed(is_guessed: bool) -> str:
         return "guessed" * is_guessed
 
+    if stream.calibrated:
+        key = "calibration" if "calibration" in stream.lacks else "# calibration"
+        yield key, "FILE", "the unit's own, to decode its packets with"
     if not fit or stream.pattern or stream.points == Points.WORLD:
         return
     timing = fit.timing

@@ -53,10 +53,12 @@ def _size(value: Any, known: dict[int, int]) -> int:
 
 
 def read_document(path: Path) -> "Fields":
+    return parse_document(read_text(path), path)
+
+
+def parse_document(text: str, path: Path) -> "Fields":
     # A web page or a word processor puts these where spaces were typed.
-    text = re.sub(
-        "[\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{FIGURE SPACE}]", " ", read_text(path)
-    )
+    text = re.sub("[\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{FIGURE SPACE}]", " ", text)
     with reading(path):
         try:
             values = json.loads(text, object_pairs_hook=_json_object)

@@ -37,7 +37,7 @@ def corrected(recording: Recording, path: Path) -> Recording:
     f.require_version(FORMAT_VERSION)
     f.allow("version", "trajectory", "boxes", "masks", "cameras", "lidars")
     parts = {kind: f.named_parts(kind) for kind in ("cameras", "lidars")}
-    for kind, keys in (("cameras", CAMERA_KEYS), ("lidars", LIDAR_KEYS)):
+    for kind, keys in (("cameras", CAMERA_KEYS), ("lidars", (*LIDAR_KEYS, "calibration"))):
         for name, part in parts[kind].items():
             if name not in (known := getattr(recording, kind)):
                 f.fail(f"names {name!r}, and the log has only: {', '.join(known) or 'none'}", kind)
@@ -85,6 +85,10 @@ def camera_with(stream: CameraStream, f: Fields) -> CameraStream:
 
 
 def lidar_with(stream: LidarStream, f: Fields) -> LidarStream:
+    if "calibration" in f:
+        if not stream.calibrated:
+            f.fail("is only for a LiDAR whose raw packets are read", "calibration")
+        stream = stream.calibrated(stream, f.file("calibration"))
     changes: dict[str, Any] = {}
     for key in ("period", "intensity_scale", "own_vehicle_range"):
         if key in f:

@@ -19,6 +19,7 @@ from simuli_jax.logs.findings import Finding
 from simuli_jax.sensors.beam_tables import BeamTable
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidars import Lidar
+from simuli_jax.sensors.rays import Rays
 
 STAMPS = {"start": 0.0, "middle": 0.5, "end": 1.0}
 USUAL_PERIOD = 0.1  # of a LiDAR's turn
@@ -41,6 +42,8 @@ class RangeImage(NamedTuple):
     ranges: Float[np.ndarray, "beams columns"]
     intensities: Float[np.ndarray, "beams columns"]
     world_from_vehicle: Pose | None  # at each ray, if the format has that
+    rays: Rays | None = None  # as they were fired, where they differ from sweep to sweep
+    recorded: Bool[np.ndarray, "beams columns"] | bool = True  # false where data was lost
 
 
 class Points(enum.Enum):
@@ -98,6 +101,8 @@ class LidarStream(Stream):
     start_azimuth: float | None = None
     stamp: float = 0.5  # how far through its sweep a capture's time is
     stamp_is_guessed: bool = False
+    # For raw packets: gives a stream anew, decoded with the unit's own calibration file.
+    calibrated: "Callable[[LidarStream, Path], LidarStream] | None" = None
 
 
 class Box(NamedTuple):

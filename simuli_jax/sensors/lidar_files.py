@@ -2,8 +2,10 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Pose
@@ -17,6 +19,8 @@ from simuli_jax.sensors.rays import Rays
 DEFAULT_COLUMNS, DEFAULT_PERIOD = 1800, 0.1
 DOCUMENT_ENDINGS = (".yaml", ".yml", ".json")
 _VELODYNE_GEOMETRY = [f"{n}_correction" for n in ("vert", "rot", "vert_offset", "horiz_offset")]
+_CHANNEL, _ELEVATION = "channel|laser[ _]?id", "elevation|vertical_angle"
+_AZIMUTH = "azimuth|azimuth offset|horizontal_angle_offset"
 # A driver uses these to turn raw readings into true ranges and intensities, which we simulate.
 _VELODYNE_READINGS = ["dist_correction", "dist_correction_x", "dist_correction_y", "focal_distance"]
 _VELODYNE_READINGS += ["focal_slope", "min_intensity", "max_intensity"]
@@ -42,7 +46,7 @@ def load_lidar(
         if "lasers" in f:
             return _velodyne(f, columns or DEFAULT_COLUMNS, period or DEFAULT_PERIOD)
         if "beam_intrinsics" in f or "beam_altitude_angles" in f:
-            return _ouster(f, columns, period)
+            return ouster_unit(f, columns, period).lidar
         if "row_elevations_rad" in f:
             if columns:
                 f.fail("lists its columns, so they cannot be set")
@@ -76,7 +80,18 @@ def _velodyne(f: Fields, columns: int, period: float) -> Lidar:
     )
 
 
-def _ouster(f: Fields, columns: int | None, period: float | None) -> Lidar:
+class OusterUnit(NamedTuple):
+    """A LiDAR, and what else its metadata says that its packets are read by."""
+
+    lidar: Lidar
+    present: Bool[np.ndarray, " pixels"]  # which of a column's pixels have a beam
+    arm: float  # metres from the head's axis to where a beam starts
+    columns: int  # in a whole turn
+    first_column: int
+    data_format: Fields
+
+
+def ouster_unit(f: Fields, columns: int | None = None, period: float | None = None) -> OusterUnit:
     """In the sensor frame of Ouster's manual, with columns as fired and not destaggered."""
 
     def within(key: str) -> Fields:
@@ -95,8 +110,8 @@ def _ouster(f: Fields, columns: int | None, period: float | None) -> Lidar:
     # The first OS-1 lists 64 beams, with zeros for those that a smaller model lacks.
     if (absent := (elevations == 0) & (leads == 0)).all():
         beams.fail("are all zero", "beam_altitude_angles")
-    if absent.sum() > 1:
-        elevations, leads = elevations[~absent], leads[~absent]
+    present = ~absent | (absent.sum() == 1)
+    elevations, leads = elevations[present], leads[present]
     # Firmware that states no offset is of the first OS-1, for which Ouster's SDK takes this one.
     radius = beams.number("lidar_origin_to_beam_origin_mm", 12.163)
     beam = beams.numbers(
@@ -123,7 +138,8 @@ def _ouster(f: Fields, columns: int | None, period: float | None) -> Lidar:
     )
     times = period * (fired - fired.mean()) / count + 0 * leads[:, None]
     rays = Rays(sensor_from_lidar.apply(origins), sensor_from_lidar.rotate(directions), times)
-    return Lidar(rays, -2 * np.pi / period)
+    arm = 1e-3 * float(np.hypot(beam[0, 3], beam[2, 3]))
+    return OusterUnit(Lidar(rays, -2 * np.pi / period), present, arm, count, round(first), form)
 
 
 def rigid(f: Fields, matrix: np.ndarray, key: str) -> Pose:
@@ -164,14 +180,24 @@ def _is_at128(elevations: np.ndarray) -> bool:
     )
 
 
+def hesai_channels(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Their elevations and anticlockwise azimuths, in the order of their numbers."""
+    if (table := read_table(path)).find(_CHANNEL) is None:
+        raise SimuliError(f"{path}: needs the columns Channel, Elevation and Azimuth")
+    _from_table(table, None, None)  # which refuses what we do not model
+    order = np.argsort(table.numbers(table.column(_CHANNEL))[:, 0])
+    elevations, azimuths = (_angles(table, table.column(name)) for name in (_ELEVATION, _AZIMUTH))
+    return elevations[order], -azimuths[order]
+
+
 def _from_table(table: Table, columns: int | None, period: float | None) -> Lidar:
     """Hesai's has a row for each channel, and a plain one has a row for each ray."""
     if not table.header:
         raise SimuliError(f"{table.path}: needs a header that names its columns")
-    azimuth = table.column(r"azimuth|azimuth offset|horizontal_angle_offset")
+    azimuth = table.column(_AZIMUTH)
     zenith, time = table.find("zenith"), table.find("time|t")
-    elevation = table.column("elevation|vertical_angle") if zenith is None else zenith
-    channel = table.find("channel|laser[ _]?id")
+    elevation = table.column(_ELEVATION) if zenith is None else zenith
+    channel = table.find(_CHANNEL)
     for index, name in enumerate(table.header):
         is_known = index in (azimuth, elevation, time, channel, table.find("index"))
         if not (is_known or table.is_text(index)):

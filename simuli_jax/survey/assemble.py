@@ -77,7 +77,7 @@ def _inputs(chosen: Selection) -> Any:
     for name, captures in chosen.captures.items():
         contents = tried(functools.partial(content, name in recording.cameras), captures)
         rows = [(c.index, c.name, c.time, c.motion, str(content)) for c, content in contents]
-        streams[name] = dataclasses.replace(recording.streams[name], captures=rows)  # type: ignore[arg-type]
+        streams[name] = vars(recording.streams[name]) | {"captures": rows, "calibrated": None}
     apart = dict.fromkeys(("source", "cameras", "lidars", "notes", "masks"))
     options = chosen.options.but(max_pixels=0, **dict.fromkeys(_SHOWN_BY_CONTENT, ""))
     masks = [folder.contents() for folder in chosen.masks]

@@ -50,7 +50,7 @@ _FORMATS = [
     ("nuscenes", "", _has("v1.*/sample_data.json")),
     ("nuscenes", "", _is_nuscenes_scene),
     ("ros.bags", "ros", _ends(".bag", ".mcap", ".db3", ".zstd", ".active")),
-    ("ros.bags", "ros", _has("metadata.yaml", "*.bag", "*.mcap", "*.db3")),
+    ("ros.bags", "ros", _has("metadata.yaml", "*.bag", "*.bag.active", "*.mcap", "*.db3")),
 ]
 
 

@@ -153,7 +153,7 @@ class SweepReader:
         return Returns(points, times, intensities, cloud.rings).among(kept)
 
     def _of_range_image(self, lidar: Lidar, capture: Capture, image: RangeImage) -> Sweep:
-        rays = lidar.rays
+        rays = image.rays or lidar.rays
         if image.ranges.shape != lidar.shape:
             raise ValueError(
                 f"its range image is {image.ranges.shape}, and the first {lidar.shape}"
@@ -166,5 +166,8 @@ class SweepReader:
                 raise ValueError("its pixel poses are not on the vehicle's path")
             rays = Rays(start, normalised(end - start), rays.times)
         ranges = np.where((image.ranges > 0) & (image.ranges < MAX_RANGE), image.ranges, 0)
-        intensities = np.clip(np.nan_to_num(image.intensities), 0, 1) * (ranges > 0)
-        return Sweep(*single_precision((rays, ranges, intensities, np.ones(ranges.shape, bool))))
+        intensities = np.nan_to_num(image.intensities) / (self.stream.intensity_scale or 1)
+        valid = image.recorded & ~((ranges > 0) & (ranges < self.stream.own_vehicle_range))
+        return Sweep(
+            *single_precision((rays, ranges, intensities.clip(0, 1) * (ranges > 0), valid))
+        )

@@ -2,6 +2,8 @@
 
 import collections
 import dataclasses
+import itertools
+import math
 from pathlib import Path
 
 from simuli_jax.errors import SimuliError
@@ -9,6 +11,7 @@ from simuli_jax.logs.formats.ros import cameras, lidars
 from simuli_jax.logs.formats.ros import messages as ros
 from simuli_jax.logs.formats.ros.encodings import is_depth
 from simuli_jax.logs.formats.ros.index import Index, SensorTopic
+from simuli_jax.logs.formats.ros.packets.streams import packet_stream
 from simuli_jax.logs.formats.ros.vehicle import Vehicle, find_vehicle
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.recording import CameraStream, LidarStream, Recording
@@ -18,6 +21,8 @@ _PLAIN_WORDS = {
     *("image", "image_raw", "image_color", "image_rect", "image_rect_color"),
     *("compressed", "points"),
 }
+_VIDEO_WORDS = {"ffmpeg", "video", "compressed_video", "foxglove", "h264", "h265"}
+_SAME_PLACE = 0.06  # metres; Ouster's frames for its base and its lasers are nearer
 _OTHER_CLOCK = 1.0  # seconds; no message is that long on its way
 
 
@@ -25,9 +30,9 @@ def read(path: Path, options: ReadOptions) -> Recording:
     index = Index(path)
     topics = {t: s for t, s in sorted(index.sensors.items()) if not _is_depth(s)}
     if not topics:
-        problem = f"{path}: has no Image, CompressedImage or PointCloud2 messages"
+        problem = f"{path}: has no images, video, clouds or LiDAR packets"
         raise SimuliError(". ".join([problem, *index.notes]))
-    sensors = {name: topics[topic] for topic, name in _sensor_names([*topics]).items()}
+    sensors = {name: topics[topic] for topic, name in _sensor_names(topics).items()}
     chosen = [sensors[name] for name in options.chosen([*sensors], [*sensors], path)]
     notes = index.notes
     # The vehicle is the same whichever sensors are chosen, unless that leaves one unplaced.
@@ -45,6 +50,10 @@ def read(path: Path, options: ReadOptions) -> Recording:
     for name, sensor in sensors.items():
         if sensor.kind in ros.CLOUDS:
             stream: CameraStream | LidarStream = lidars.lidar_stream(path, sensor, vehicle)
+        elif sensor.kind in ros.PACKETS:
+            # Listing packets reads them all, which is spared where nobody can have asked for them.
+            is_wanted = name not in repeats or name in options.sensors or bool(options.corrections)
+            stream = packet_stream(path, index, sensor, vehicle, is_wanted)
         else:
             stream = cameras.camera_stream(path, index, sensor, vehicle)
         streams[name] = dataclasses.replace(
@@ -67,19 +76,24 @@ def read(path: Path, options: ReadOptions) -> Recording:
 
 
 def _is_depth(sensor: SensorTopic) -> bool:
-    try:
-        return sensor.kind in ros.IMAGES and is_depth(
-            ros.decoded(next(iter(sensor.messages.values())))
-        )
-    except Exception:  # it is named when it is read
-        return False
+    return sensor.kind in ros.IMAGES and sensor.kind not in ros.VIDEOS and is_depth(sensor.first)
 
 
-def _sensor_names(topics: list[str]) -> dict[str, str]:
-    """/front/image_raw is "front", unless that would name two topics."""
+def _sensor_names(topics: dict[str, SensorTopic]) -> dict[str, str]:
+    """/front/image_raw is "front", unless that would name two topics.
+
+    Images and clouds choose first, so packets or video beside them do not change their names.
+    """
+    later = [topic for topic, s in topics.items() if s.kind in (*ros.VIDEOS, *ros.PACKETS)]
+    names = _short_names([topic for topic in topics if topic not in later], _PLAIN_WORDS, [])
+    names |= _short_names(later, _PLAIN_WORDS | _VIDEO_WORDS, [*names.values()])
+    return {topic: names[topic] for topic in topics}
+
+
+def _short_names(topics: list[str], plain: set[str], taken: list[str]) -> dict[str, str]:
     words = {topic: topic.strip("/").split("/") for topic in topics}
-    short = {t: "_".join(w for w in parts if w not in _PLAIN_WORDS) for t, parts in words.items()}
-    clash = collections.Counter(short.values())
+    short = {t: "_".join(w for w in parts if w not in plain) for t, parts in words.items()}
+    clash = collections.Counter([*short.values(), *taken])
     return {
         t: name if name and clash[name] == 1 else "_".join(words[t]) for t, name in short.items()
     }
@@ -89,27 +103,40 @@ def _repeats(index: Index, sensors: dict[str, SensorTopic], vehicle: Vehicle) ->
     """The topics that are no sensor of their own, and why."""
     clouds = {name: s for name, s in sensors.items() if s.kind in ros.CLOUDS}
     derived = [name for name, s in clouds.items() if lidars.is_derived(s, vehicle)]
+    packets = {name: s for name, s in sensors.items() if s.kind in ros.PACKETS}
+    made = [*derived]
     if len(derived) == len(clouds):  # one will have to do
         derived.sort(
             key=lambda n: (clouds[n].frame in vehicle.world_frames, -len(clouds[n].messages))
         )
         derived = derived[1:]
     repeats = dict.fromkeys(derived, "no LiDAR's own sweeps")
+    for name, cloud in itertools.product(packets, (name for name in clouds if name not in repeats)):
+        if cloud in made or _are_of_one_lidar(packets[name], clouds[cloud], vehicle):
+            repeats[name] = f"the packets that {cloud} was made of"
 
     def rank(name: str) -> tuple:
         topic, count = sensors[name].name, len(sensors[name].messages)
         return (
+            sensors[name].kind in ros.VIDEOS,
             "mono" in topic or topic.endswith("image_rect"),
             -round(count / 10),
             "compressed" in topic,
         )
 
     firsts: dict[tuple[str, str], str] = {}
-    for name in sorted((name for name in sensors if name not in clouds), key=rank):
+    for name in sorted((name for name in sensors if sensors[name].kind in ros.IMAGES), key=rank):
         if info := cameras.info_topic(index, sensors[name]):
             first = firsts.setdefault((info, sensors[name].frame), name)
             repeats |= {name: f"the same camera as {first}"} if first != name else {}
     return repeats
+
+
+def _are_of_one_lidar(packets: SensorTopic, cloud: SensorTopic, vehicle: Vehicle) -> bool:
+    """By their frames, or by their topics' namespace if tf does not place both."""
+    if (a := vehicle.mounts.get(packets.frame)) and (b := vehicle.mounts.get(cloud.frame)):
+        return math.dist(a.position, b.position) < _SAME_PLACE
+    return packets.name.rpartition("/")[0] == cloud.name.rpartition("/")[0]
 
 
 def _on_clock(

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from simuli_jax.errors import SimuliError
+from simuli_jax.errors import SimuliError, needing_extra
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.io.files import reading
 from simuli_jax.logs.formats.ros import messages as ros
-from simuli_jax.logs.formats.ros.encodings import picture_of
+from simuli_jax.logs.formats.ros.encodings import is_video, picture_of
 from simuli_jax.logs.formats.ros.index import Index, SensorTopic
 from simuli_jax.logs.formats.ros.vehicle import Vehicle
 from simuli_jax.logs.images import usual_size
-from simuli_jax.logs.recording import CameraStream
+from simuli_jax.logs.recording import CameraStream, Capture, Picture
 from simuli_jax.sensors.camera_files import lens_of
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Pinhole
@@ -41,12 +41,18 @@ def info_topic(index: Index, sensor: SensorTopic) -> str:
 def camera_stream(
     source: Path, index: Index, sensor: SensorTopic, vehicle: Vehicle
 ) -> CameraStream:
-    captures = sensor.captures(source, lambda message: picture_of(ros.decoded(message)))
+    captures: list[Capture[Picture]] = []
     lacks, size = {}, (2, 2)
     guesses = {
         "readout": "CameraInfo says nothing of a shutter, so it is taken as global (`readout`)"
     }
     try:
+        captures, lost = _captures(source, sensor)
+        if lost:
+            guesses["frames"] = (
+                f"going on without {lost} frames of its video, which build on frames that the bag "
+                "lacks"
+            )
         size = usual_size(captures)
     except SimuliError as error:
         lacks["images"] = str(error).removeprefix(f"{source}: ")
@@ -74,6 +80,21 @@ def camera_stream(
     except SimuliError as error:
         lacks["lens"] = f"{error}; give its `lens` or `calibration` in --corrections"
     return CameraStream(camera, mount, captures, lacks=lacks, guesses=guesses)
+
+
+def _captures(source: Path, sensor: SensorTopic) -> tuple[list[Capture[Picture]], int]:
+    """Also gives how many frames of a video cannot be decoded."""
+    if sensor.kind not in ros.VIDEOS and not is_video(sensor.first):
+        return sensor.captures(source, lambda message: picture_of(ros.decoded(message))), 0
+    with needing_extra("ros", f"{sensor.name}: its video"):
+        from simuli_jax.logs.formats.ros.video import Video
+    try:
+        captures, lost = Video(sensor).captures(source)
+        if not captures:
+            raise ValueError("its video has no key frame (IDR) to start from")
+    except ValueError as error:
+        raise SimuliError(f"{sensor.name}: {error}; {ros.REPLAY}") from error
+    return captures, lost
 
 
 def _is_level(mount: Pose) -> bool:

@@ -24,6 +24,10 @@ def is_depth(image: Any) -> bool:
     return any(mark in kind for mark in ("16UC1", "16SC1", "32FC1", "Depth"))
 
 
+def is_video(image: Any) -> bool:
+    return bool(re.search("26[45]|hevc|avc|av1|vp[89]", getattr(image, "format", "").lower()))
+
+
 def picture_of(image: Any) -> Picture:
     if hasattr(image, "encoding"):
         pixels = _pixels(image, image.encoding.lower())
@@ -32,8 +36,6 @@ def picture_of(image: Any) -> Picture:
         with PIL.Image.open(io.BytesIO(image.data.tobytes()), formats=("JPEG", "PNG")) as file:
             pixels = np.asarray(file)
         pixels = demosaiced(pixels, bayer[1]) if pixels.ndim == 2 else pixels
-    elif re.search("26[45]|hevc|av1|vp[89]", image.format.lower()):
-        raise ValueError(f"it is {image.format} video; record or republish it as JPEG or raw")
     else:
         return io.BytesIO(image.data.tobytes())
     return PIL.Image.fromarray(pixels) if pixels.itemsize == 1 else pixels.astype("u2")

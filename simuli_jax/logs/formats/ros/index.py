@@ -21,6 +21,8 @@ from simuli_jax.io.files import listed, reading
 from simuli_jax.logs.formats.ros import messages as ros
 from simuli_jax.logs.formats.ros import storage
 from simuli_jax.logs.formats.ros.mcap import mcap_messages
+from simuli_jax.logs.formats.ros.ros1 import ros1_messages
+from simuli_jax.logs.formats.ros.sqlite import sqlite_messages
 from simuli_jax.logs.formats.ros.storage import Message
 from simuli_jax.logs.formats.ros.transform_tree import Link, lag_of, link_of
 from simuli_jax.logs.recording import Capture
@@ -28,8 +30,10 @@ from simuli_jax.logs.recording import Capture
 ENDINGS = (".bag", ".mcap", ".db3", ".zstd", ".active")
 _LONGEST_BREAK = 5.0  # seconds, between the files of one recording
 _OTHER_SENSORS = re.compile(
-    r"Packet|VelodyneScan|PandarScan|rslidarScan|UdpFrame|CompressedVideo|Image in |PointCloud"
+    r"Packet|(Velodyne|Pandar|lidar)\w*Scan|UdpFrame|PointCloud|Image(?!Marker|Annot)|Video|H26[45]",
+    re.I,
 )
+_OUSTER_FRAME = re.compile(r"(.*/)?os\d?_sensor")
 
 
 @dataclasses.dataclass
@@ -39,6 +43,15 @@ class SensorTopic:
     frame: str
     messages: dict[float, Message]  # by stamp
     empty: list[float]  # the stamps of clouds with no points
+    in_order: list[Message] = dataclasses.field(default_factory=list)  # all, as they were logged
+
+    @functools.cached_property
+    def first(self) -> Any:
+        """Its first message, decoded; or None, and what is wrong is said when it is read."""
+        try:
+            return ros.decoded(self.in_order[0])
+        except Exception:  # decoders raise nearly anything on bad data
+            return None
 
     @functools.cached_property
     def lag(self) -> float | None:
@@ -64,6 +77,7 @@ class Index:
     def __init__(self, path: Path) -> None:
         self.sensors: dict[str, SensorTopic] = {}
         self.infos: dict[str, Any] = {}  # each topic's first CameraInfo that is filled in
+        self.metadata: dict[str, str] = {}  # Ouster's, by topic
         self.notes: list[str] = []
         self._rows: dict[tuple[str, str, str, bool], array.array] = {}
         self._others: dict[str, str] = {}
@@ -71,13 +85,30 @@ class Index:
         self._read(path)
         for topic, count in self._unreadable.items():
             self.notes.append(f"{path}: going on without {count} damaged messages of {topic}")
-        for topic, kind in self._others.items():
-            self.notes.append(
-                f"{path}: going on without {topic}, as {kind} is not read; replay it through its "
-                "driver, and record PointCloud2 or Image"
-            )
+        self._name_the_unread(path)
         links = (link_of(*key, np.reshape(rows, (-1, 9))) for key, rows in self._rows.items())
         self.links: list[Link] = [link for link in links if link]
+        for sensor in (s for s in self.sensors.values() if s.kind in ros.OUSTER_PACKETS):
+            sensor.frame = self._ouster_frame(sensor.name)
+
+    def _name_the_unread(self, path: Path) -> None:
+        """A sensor is known by its type's name, or by a CameraInfo beside it with no images."""
+        places = (topic.rpartition("/")[0] + "/" for topic in self.infos)
+        bare = tuple(p for p in places if not any(topic.startswith(p) for topic in self.sensors))
+        for topic, kind in self._others.items():
+            if _OTHER_SENSORS.search(kind) or topic.startswith(bare):
+                self.notes.append(
+                    f"{path}: going on without {topic}, as {kind} is not read; {ros.REPLAY}"
+                )
+
+    def _ouster_frame(self, topic: str) -> str:
+        """Its packets have no header. Of the frames named as its driver does, the likest."""
+        frames = {frame for link in self.links for frame in (link.parent, link.child)}
+        space = topic.rpartition("/")[0].strip("/")
+        own = [f for f in frames if f.startswith(space) and f.endswith("sensor")] if space else []
+        if sum(sensor.kind in ros.OUSTER_PACKETS for sensor in self.sensors.values()) > 1:
+            return min(own, key=lambda f: (len(f), f), default=f"{space}/os_sensor")
+        return min([*filter(_OUSTER_FRAME.fullmatch, frames)] or own, default="os_sensor")
 
     def _read(self, path: Path) -> None:
         files = listed(path, ENDINGS) if path.is_dir() else [path]
@@ -115,17 +146,23 @@ class Index:
             file = storage.unpacked_copy(file, folder)
         if file.suffix.lower() == ".mcap":
             return mcap_messages(file, self.notes)
-        is_sqlite = file.suffix.lower() == ".db3"
-        return storage.sqlite_messages(file) if is_sqlite else storage.ros1_messages(file)
+        read = sqlite_messages if file.suffix.lower() == ".db3" else ros1_messages
+        return read(file, self.notes)
 
     def _add(self, message: Message) -> None:
         topic, kind = message.topic, message.kind
         try:
-            if kind in ros.IMAGES or kind in ros.CLOUDS:
-                stamp, frame, is_empty = ros.peek(message)
+            if kind in ros.OUSTER_PACKETS and re.search("imu|zone", topic.rpartition("/")[2]):
+                return
+            if kind in ros.IMAGES or kind in ros.LIDARS:
+                has_header = kind not in ros.OUSTER_PACKETS
+                stamp, frame, is_empty = ros.peek(message) if has_header else (0.0, "", False)
                 sensor = self.sensors.setdefault(topic, SensorTopic(topic, kind, frame, {}, []))
                 sensor.messages[stamp := stamp or message.logged] = message
                 sensor.empty += [stamp] * is_empty
+                sensor.in_order.append(message)
+            elif kind == "std_msgs/msg/String" and topic.endswith("metadata"):
+                self.metadata.setdefault(topic, ros.decoded(message).data)
             elif kind in ros.TRANSFORMS:
                 for transform in ros.decoded(message).transforms:
                     self._add_pose(message, transform, True)
@@ -135,7 +172,7 @@ class Index:
                 info = ros.decoded(message)
                 if any(np.any(getattr(info, key, 0)) for key in "kpKP"):
                     self.infos[topic] = info
-            elif _OTHER_SENSORS.search(kind):
+            elif kind != ros.CAMERA_INFO:
                 self._others[topic] = kind
         except SimuliError:
             raise

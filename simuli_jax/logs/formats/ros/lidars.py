@@ -76,6 +76,8 @@ def lidar_stream(source: Path, sensor: SensorTopic, vehicle: Vehicle) -> LidarSt
 
 def sweep_end(stream: LidarStream) -> float:
     """How long after its stamp a sweep is over, and can be sent."""
+    if stream.calibrated:  # a message of packets is stamped at its first
+        return USUAL_PERIOD
     cloud = _first_cloud(stream.captures)  # type: ignore[arg-type]
     if cloud is None or cloud.times is None or cloud.own_clock:
         return (1 - stream.stamp) * USUAL_PERIOD

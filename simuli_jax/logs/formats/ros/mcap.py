@@ -3,22 +3,24 @@
 It needs no index, so a file that a crash cut short is read as far as it goes.
 """
 
+import contextlib
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from simuli_jax.errors import SimuliError
-from simuli_jax.logs.formats.ros.storage import MAX_BYTES, File, Message, Read, too_large
+from simuli_jax.logs.formats.ros.storage import MAX_BYTES, File, Message, Read, cut_short, too_large
 
 _MAGIC = b"\x89MCAP0\r\n"
 _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _DATA_END = 2, 3, 4, 5, 6, 15
 _MESSAGE_HEAD, _CHUNK_HEAD = struct.Struct("<HIQQ"), struct.Struct("<QQQII")
 _LONGEST_NAMES = 1 << 16
+_Record = tuple[int, int, int]  # its opcode, where its body starts, and how long that is
 
 
 def mcap_messages(path: Path, notes: list[str]) -> Iterator[Message]:
     file, kinds, channels = File(path), {0: ""}, {}
-    if file.read(0, len(_MAGIC)) != _MAGIC:
+    if not _MAGIC.startswith(file.read(0, min(file.size, len(_MAGIC)))):
         raise ValueError("it does not start as an MCAP file does")
 
     def messages(
@@ -43,36 +45,56 @@ def mcap_messages(path: Path, notes: list[str]) -> Iterator[Message]:
                 topic, kind, is_ros1, logged / 1e9, read, start + head, size - head, progress
             )
 
-    try:
+    last = None
+    with contextlib.suppress(EOFError):
         for code, start, size in _records(file.read, len(_MAGIC), file.size):
             if code in (_DATA_END, _FOOTER):
                 return
-            if code != _CHUNK:
-                yield from messages(file.read, code, start, size, start / file.size)
-                continue
-            *_, length, _, name = _CHUNK_HEAD.unpack(file.read(start, _CHUNK_HEAD.size))
-            if length > MAX_BYTES:
-                raise too_large()
-            skipped = _CHUNK_HEAD.size + name + 8
-            (packed,) = struct.unpack("<Q", file.read(start + skipped - 8, 8))
+            is_cut = start + size > file.size
             try:
-                chunk = file.chunk(start + skipped, packed)
-                for record in _records(chunk, 0, length):
-                    yield from messages(chunk, *record, start / file.size)
+                read: Read = file.read
+                records: Iterable[_Record] = [] if is_cut else [(code, start, size)]
+                if code == _CHUNK:
+                    read, records = _chunk(file, start, is_cut)
+                for record in records:
+                    for last in messages(read, *record, start / file.size):
+                        yield last
             except SimuliError:
                 raise
             except Exception as error:  # each codec has errors of its own
-                notes.append(f"{path}: going on without a damaged chunk at byte {start}: {error}")
-        raise EOFError
-    except EOFError:
-        notes.append(f"{path}: is cut short, and is read as far as it goes")
+                if not is_cut:
+                    part = "chunk" if code == _CHUNK else "record"
+                    notes.append(
+                        f"{path}: going on without a damaged {part} at byte {start}: {error}"
+                    )
+    notes.append(cut_short(path, last))
 
 
-def _records(read: Read, offset: int, end: int) -> Iterator[tuple[int, int, int]]:
-    """Each one's opcode, and where its body starts, and how long that is."""
+def _chunk(file: File, start: int, is_cut: bool) -> tuple[Read, Iterable[_Record]]:
+    """With those of its records that are whole."""
+    *_, length, _, name = _CHUNK_HEAD.unpack(file.read(start, _CHUNK_HEAD.size))
+    if length > MAX_BYTES:
+        raise too_large()
+    start += _CHUNK_HEAD.size + name + 8
+    (packed,) = struct.unpack("<Q", file.read(start - 8, 8))
+    if is_cut:
+        packed = file.size - start
+        length = file.unpacked_size(start, packed, is_cut)
+    read = file.chunk(start, packed, is_cut)
+
+    def records() -> Iterator[_Record]:
+        for code, body, size in _records(read, 0, length):
+            if body + size > length:
+                raise ValueError("a record runs past the end of its chunk")
+            yield code, body, size
+
+    return read, records()
+
+
+def _records(read: Read, offset: int, end: int) -> Iterator[_Record]:
     while offset < end:
         code, size = struct.unpack("<BQ", read(offset, 9))
-        if offset + 9 + size > end:
+        if not code:  # a file system may leave zeros where data never arrived
             raise EOFError("it is cut short")
         yield code, offset + 9, size
         offset += 9 + size

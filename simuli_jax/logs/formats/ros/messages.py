@@ -13,12 +13,25 @@ from simuli_jax.logs.formats.ros import storage
 from simuli_jax.logs.formats.ros.storage import Message
 from simuli_jax.logs.recording import Cloud
 
-IMAGES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
+COMPRESSED_VIDEO = "foxglove_msgs/msg/CompressedVideo"
+FFMPEG_PACKET = "ffmpeg_image_transport_msgs/msg/FFMPEGPacket"
+VIDEOS = (COMPRESSED_VIDEO, FFMPEG_PACKET)
+IMAGES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage", *VIDEOS)
 LIVOX = tuple(
     f"{package}/msg/CustomMsg"
     for package in ("livox_ros_driver", "livox_ros_driver2", "livox_interfaces")
 )
 CLOUDS = ("sensor_msgs/msg/PointCloud2", *LIVOX)
+OUSTER_PACKETS = tuple(
+    f"{package}/msg/PacketMsg" for package in ("ouster_ros", "ouster_sensor_msgs", "ouster_msgs")
+)
+PACKETS = (
+    *("velodyne_msgs/msg/VelodyneScan", "nebula_msgs/msg/NebulaPackets"),
+    *("pandar_msgs/msg/PandarScan", "hesai_lidar/msg/PandarScan", "hesai_ros_driver/msg/UdpFrame"),
+    *OUSTER_PACKETS,
+)
+LIDARS = (*CLOUDS, *PACKETS)
+REPLAY = "replay it through its driver, and record PointCloud2 or Image"
 TRANSFORMS = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 POSES = (
     "nav_msgs/msg/Odometry",
@@ -30,6 +43,13 @@ CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 # PointField's data types, from 1.
 POINT_TYPES = ("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8")
 _LIVOX_POINT = {"offset_time": "<u4", "x": "<f4", "y": "<f4", "z": "<f4", "reflectivity": "u1"}
+_DEFINITIONS = {
+    **dict.fromkeys(TRANSFORMS, "geometry_msgs/TransformStamped[] transforms"),
+    COMPRESSED_VIDEO: "builtin_interfaces/Time timestamp;string frame_id;uint8[] data;"
+    "string format",
+    FFMPEG_PACKET: "std_msgs/Header header;int32 width;int32 height;string encoding;uint64 pts;"
+    "uint8 flags;bool is_bigendian;uint8[] data",
+}
 _HEAD_BYTES = 512
 _DECODING = threading.Lock()  # a store compiles its decoders on first use
 
@@ -37,8 +57,8 @@ _DECODING = threading.Lock()  # a store compiles its decoders on first use
 @functools.cache
 def _store(is_ros1: bool) -> Any:
     store = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_HUMBLE)
-    for kind in (kind for kind in TRANSFORMS if kind not in store.types):
-        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", kind))
+    for kind in (kind for kind in _DEFINITIONS if kind not in store.types):
+        store.register(get_types_from_msg(_DEFINITIONS[kind].replace(";", "\n"), kind))
     return store
 
 
@@ -50,7 +70,7 @@ def decoded(message: Message) -> Any:
         return decode(data, message.kind)
 
 
-def _header(data: bytes, is_ros1: bool) -> tuple[float, str, int]:
+def header_of(data: bytes, is_ros1: bool) -> tuple[float, str, int]:
     """Also gives where it ends. ROS 1 starts with a counter, and CDR with its byte order."""
     order = "<" if is_ros1 or data[1] & 1 else ">"
     seconds, nanoseconds, length = struct.unpack_from(order + "III", data, 4)
@@ -61,10 +81,12 @@ def _header(data: bytes, is_ros1: bool) -> tuple[float, str, int]:
 def peek(message: Message) -> tuple[float, str, bool]:
     """A sensor's stamp and frame, and whether its message is too short to hold any data."""
     data = storage.contents(message, _HEAD_BYTES)
+    if message.kind == COMPRESSED_VIDEO and message.is_ros1:
+        data = bytes(4) + data  # it has no counter
     is_empty = (
         message.kind in CLOUDS and len(data) < _HEAD_BYTES and not len(cloud_from(message).points)
     )
-    return (*_header(data, message.is_ros1)[:2], is_empty)
+    return (*header_of(data, message.is_ros1)[:2], is_empty)
 
 
 def stamp_of(decoded: Any) -> float:
@@ -100,7 +122,7 @@ def cloud_from(message: Message) -> Cloud:
 
 def _livox_cloud(data: bytes, is_ros1: bool) -> Cloud:
     """Its points are a list of records, which a general decoder would take a second over."""
-    stamp, _, offset = _header(data, is_ros1)
+    stamp, _, offset = header_of(data, is_ros1)
     offset += 0 if is_ros1 else -(offset - 4) % 8
     # After timebase, point_num, lidar_id and three spare bytes.
     (count,), step = struct.unpack_from("<I", data, offset + 16), 19 if is_ros1 else 20

@@ -4,22 +4,19 @@ A sensor's message is megabytes, and listing a bag needs only its first few byte
 """
 
 import bz2
+import contextlib
 import functools
 import io
 import os
 import shutil
-import sqlite3
-import struct
 import tempfile
-import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import lz4.frame
 import zstandard
-from rosbags import rosbag1
 
 from simuli_jax.errors import SimuliError
 
@@ -32,6 +29,7 @@ _CODECS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x04\x22\x4d\x18": lz4.frame.open,
     b"BZh": bz2.open,
 }
+_CUT_ERRORS = (EOFError, OSError, RuntimeError, zstandard.ZstdError)
 
 Read = Callable[[int, int], bytes]  # so many bytes from an offset
 
@@ -60,13 +58,16 @@ def _codec(data: bytes) -> Callable[[IO[bytes]], Any] | None:
     return next((codec for mark, codec in _CODECS.items() if data.startswith(mark)), None)
 
 
-def unpacked(data: bytes) -> bytes:
-    """A stated size may be a lie, so the limit is on what comes out."""
+def unpacked(data: bytes, is_cut: bool = False) -> bytes:
+    """A stated size may be a lie, so the limit is on what comes out.
+
+    Data that `is_cut` gives as much as it can.
+    """
     if not (codec := _codec(data)):
         return data
     pieces, size = [], 0
-    with codec(io.BytesIO(data)) as stream:
-        while piece := stream.read(_PIECE):
+    with codec(io.BytesIO(data)) as stream, contextlib.suppress(*_CUT_ERRORS * is_cut):
+        while piece := stream.read1(_PIECE):
             pieces.append(piece)
             if (size := size + len(piece)) > MAX_BYTES:
                 raise too_large()
@@ -79,7 +80,9 @@ class File:
     def __init__(self, path: Path) -> None:
         self._file = path.open("rb", buffering=0)
         self.size = path.stat().st_size
-        self._chunk = functools.lru_cache(4)(lambda *place: unpacked(self.read(*place)))
+        self._chunk = functools.lru_cache(4)(
+            lambda start, size, is_cut: unpacked(self.read(start, size), is_cut)
+        )
         weakref.finalize(self, self._file.close)
 
     def read(self, offset: int, size: int) -> bytes:
@@ -87,17 +90,24 @@ class File:
             raise EOFError("it is cut short")
         return os.pread(self._file.fileno(), size, offset)
 
-    def chunk(self, start: int, size: int) -> Read:
-        """Offsets count from the start of the chunk, unpacked."""
+    def unpacked_size(self, start: int, size: int, is_cut: bool) -> int:
+        return len(self._chunk(start, size, is_cut)) if self._is_packed(start, size) else size
+
+    def _is_packed(self, start: int, size: int) -> bool:
         is_packed = bool(_codec(self.read(start, min(size, 4))))
         if is_packed and size > MAX_BYTES:
             raise too_large()
+        return is_packed
+
+    def chunk(self, start: int, size: int, is_cut: bool = False) -> Read:
+        """Offsets count from the start of the chunk, unpacked."""
+        is_packed = self._is_packed(start, size)
 
         def read(offset: int, count: int) -> bytes:
             if not is_packed:
                 data = self.read(start + offset, max(0, min(count, size - offset)))
             else:
-                data = self._chunk(start, size)[offset : offset + count]
+                data = self._chunk(start, size, is_cut)[offset : offset + count]
             if len(data) < count:
                 raise ValueError("a record runs past the end of its chunk")
             return data
@@ -105,49 +115,14 @@ class File:
         return read
 
 
-def ros1_messages(path: Path) -> Iterator[Message]:
-    file = File(path)
-    with rosbag1.Reader(path) as reader:
-        entries = [
-            (e.chunk_pos, e.offset, e.time, c)
-            for c in reader.connections
-            for e in reader.indexes[c.id]
-        ]
-        chunks = dict(reader.chunks)
-    chunk = functools.cache(lambda at: file.chunk(chunks[at].datapos, chunks[at].datasize))
-    for at, offset, logged, connection in sorted(entries, key=lambda entry: entry[:2]):
-        # Its size is known only from the chunk, which stays packed unless the topic is wanted.
-        read = functools.partial(_ros1_record, chunk(at), offset)
-        topic, kind = connection.topic, connection.msgtype
-        yield Message(topic, kind, True, logged / 1e9, read, 0, MAX_BYTES, at / file.size)
-
-
-def _ros1_record(chunk: Read, offset: int, _: int, at_most: int) -> bytes:
-    """A header and data, each after its length. A connection's record may come first."""
-    while True:
-        (length,) = struct.unpack("<I", chunk(offset, 4))
-        header = chunk(offset + 4, length + 4)
-        (size,), offset = struct.unpack("<I", header[-4:]), offset + 8 + length
-        if b"\x04\0\0\0op=\x07" not in header:
-            return chunk(offset, min(size, at_most))
-        offset += size
-
-
-def sqlite_messages(path: Path) -> Iterator[Message]:
-    address, lock = f"{path.resolve().as_uri()}?mode=ro&immutable=1", threading.Lock()
-    database = sqlite3.connect(address, uri=True, check_same_thread=False)
-
-    def read(row: int, size: int) -> bytes:
-        with lock, database.blobopen("messages", "data", row, readonly=True) as blob:
-            return blob.read(size)
-
-    weakref.finalize(read, database.close)
-    topics = {row[0]: row[1:] for row in database.execute("SELECT id, name, type FROM topics")}
-    (last,) = database.execute("SELECT max(rowid) FROM messages").fetchone()
-    query = "SELECT rowid, topic_id, timestamp, length(data) FROM messages ORDER BY rowid"
-    for row, topic, logged, size in database.execute(query):
-        name, kind = topics[topic]
-        yield Message(name, kind, False, logged / 1e9, read, row, size, row / last)
+def cut_short(path: Path, last: Message | None) -> str:
+    """A note that says what is lost. `last` is the last message that is whole."""
+    if not last:
+        return f"{path}: is cut short or damaged, and holds no whole message"
+    return (
+        f"{path}: is cut short or was not closed. It is read up to a message of {last.topic} at "
+        f"{last.logged:.3f}, and what came after that is lost"
+    )
 
 
 def contents(message: Message, at_most: int | None = None) -> bytes:

@@ -67,14 +67,14 @@ def find_vehicle(
         return sorted((c for c in found if c and c.is_a_path), key=rank, reverse=True)
 
     def rank(sensor: SensorTopic) -> tuple:
-        group, is_lidar = tree.attached(sensor.frame), sensor.kind in ros.CLOUDS
+        group, is_lidar = tree.attached(sensor.frame), sensor.kind in ros.LIDARS
         is_raw = not VEHICLE_FRAME.fullmatch(sensor.frame)
         company = sum(other.frame in group for other in sensors)
         is_named = any(map(VEHICLE_FRAME.fullmatch, group))
         return not is_world(sensor.frame), is_lidar and is_raw, is_named, company
 
     anchor = max(sensors, key=rank)
-    frame, has_lidar = _named(tree, anchor.frame), any(s.kind in ros.CLOUDS for s in sensors)
+    frame, has_lidar = _named(tree, anchor.frame), any(s.kind in ros.LIDARS for s in sensors)
     if is_world(anchor.frame):  # it has only clouds that are registered already
         frame = next((link.child for link in links if link.moves and link.child), anchor.frame)
     if not frame:

@@ -1,0 +1,1 @@
+"""A spinning LiDAR's raw packets, as range images with every ray that was fired."""
