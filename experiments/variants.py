@@ -13,9 +13,8 @@ from simuli_jax.logs.log import Log
 from simuli_jax.rendering import frames
 from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
-from simuli_jax.training import loop, optimiser, step
+from simuli_jax.training import optimiser, replicas, step
 from simuli_jax.training.events import densification
-from simuli_jax.training.plan import Plan
 from simuli_jax.training.start import first_scene, states
 
 
@@ -101,13 +100,11 @@ def sharing_one_set() -> None:
         attribution.append(tags)
         return original(as_two_sets(scene), *rest, tags=tags, **options)
 
-    def in_whole_steps(original: Any, plan: Plan, *rest: Any) -> Any:
-        """Batches still bring a sweep only now and then, but it is not stepped apart."""
-        config = dataclasses.replace(plan.config, sweep_every=1)
-        return original(dataclasses.replace(plan, config=config), *rest)
+    def whole_step(_: Any, own: Any, state: Any, batch: Any) -> Any:
+        return replicas._jit_step(state, batch, own._plan)
 
     _start_from(start)
-    _wrap(loop, "Replicas", in_whole_steps)
+    _wrap(replicas.Replicas, "_step_in_parts", whole_step)
     _wrap(step, "render_image", image)
     _wrap(
         step,

@@ -12,12 +12,14 @@ from jax.experimental import multihost_utils
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.evaluation.comparison import write_preview
+from simuli_jax.io.files import write_beside
 from simuli_jax.io.prefetch import serial_blas
 from simuli_jax.logs.formats import full_name
 from simuli_jax.logs.log import Frame, Log
 from simuli_jax.logs.skipping import screened
-from simuli_jax.outputs.box_table import write_box_table
+from simuli_jax.outputs.box_table import box_table
 from simuli_jax.rendering.caches import cache_folder
+from simuli_jax.runs import claiming
 from simuli_jax.runs import run as runs
 from simuli_jax.simulation.simulator import Simulator, simulator_of
 from simuli_jax.survey.reading import read_log
@@ -65,6 +67,7 @@ def build(
 
 def log_for(data: str | Path, folder: Path, config: Config, cache: Path | None = None) -> Log:
     """With the path and the actors of the run in `folder`, if there is one."""
+    claiming.require_room(folder)
     if run := runs.started(folder):
         resuming.check_settings(run, config)
     return read_log(data, config.read_options, run.settled() if run else None, cache)
@@ -92,7 +95,7 @@ def train_on(
     start_cache: Path | None = None,
 ) -> runs.Run:
     is_first_host = jax.process_index() == 0
-    with runs.locked(folder) if is_first_host else contextlib.nullcontext():
+    with claiming.locked(folder) if is_first_host else contextlib.nullcontext():
         only = None
         if old := runs.started(folder):
             config, overruled = resuming.with_kept_settings(old, config)
@@ -112,7 +115,7 @@ def train_on(
             log, only = _read_frames(log, config, folder, say)
             stretches = planned(log, config).stretches
             if log.tracks:
-                write_box_table(folder / "actors.csv", log)
+                write_beside(folder / "actors.csv", box_table(log))
         if is_first_host and not (old and stretches == old.stretches):
             runs.write_index(folder, source, dataclasses.asdict(config), log, stretches)
         multihost_utils.sync_global_devices("run created")

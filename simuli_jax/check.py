@@ -14,10 +14,11 @@ from absl import flags
 
 from simuli_jax.checks import agreement, back_end, full_size, logs, sensor_files
 from simuli_jax.checks.corrections_file import corrections_text
-from simuli_jax.checks.picture import write_picture
+from simuli_jax.checks.picture import is_a_picture, write_picture
 from simuli_jax.commands import cli, devices
 from simuli_jax.errors import SimuliError
-from simuli_jax.io.files import write_beside
+from simuli_jax.io import claims
+from simuli_jax.io.files import filling, write_beside
 from simuli_jax.logs import synthetic
 from simuli_jax.logs.formats import read_recording
 from simuli_jax.outputs.box_table import box_table
@@ -29,6 +30,7 @@ from simuli_jax.training.config import READING, Config
 
 _PICTURE_PIXELS = 700_000
 _SETTINGS = (*READING, "hold_out_every")
+_is_a_report = claims.marked(rb"[^\n]*; devices: \d+; [^\n]*\nPython [^\n]*, JAX ")
 
 
 def _flags() -> flags.FlagValues:
@@ -92,13 +94,16 @@ def _check_back_end(f: flags.FlagValues) -> None:
     size = full_size.SIZES[f.size or ("small" if jax.default_backend() == "cpu" else "paper")]
     path, wrong = Path(f.report).expanduser(), 0
     # Line by line, so that a crash leaves what came before it.
-    with path.open("w", encoding="utf-8") as file:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with filling(path), path.open("w", encoding="utf-8") as file:
         for output in (sys.stdout, file):
             print(back_end.versions(), file=output, flush=True)
+        print("If no verdict ends this report, the checks were cut short.", file=file, flush=True)
         for line, is_right in back_end.report(size):
             wrong += not is_right
             for output in (sys.stdout, file):
                 print(f"{'ok' if is_right else 'WRONG':<6}{line}", file=output, flush=True)
+        print(f"Verdict: {wrong or 'none'} of the checks failed.", file=file)
     if wrong:
         raise SimuliError(f"{wrong} of the back end's checks failed; please send us {path}")
     print(f"The report is in {path}")
@@ -107,7 +112,10 @@ def _check_back_end(f: flags.FlagValues) -> None:
 def _check(f: flags.FlagValues) -> None:
     if not (f.data or f.sensor or f.backend):
         raise flags.Error("give --data, --sensor or --backend")
+    if f.data:
+        claims.claim_report(Path(f.output).expanduser(), is_a_picture)
     if f.backend:
+        claims.claim_report(Path(f.report).expanduser(), _is_a_report, "--report")
         _check_back_end(f)
     if f.sensor:
         print(*sensor_files.describe_file(f.sensor), sep="\n")

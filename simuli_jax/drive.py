@@ -20,11 +20,14 @@ from simuli_jax.commands import cli, devices, simulating
 from simuli_jax.driving.closed_loop import ClosedLoop, Policy
 from simuli_jax.driving.vehicle import Vehicle
 from simuli_jax.errors import SimuliError, needing_extra
+from simuli_jax.io import claims
 from simuli_jax.io.files import reading, write_json
 from simuli_jax.outputs import contents
+from simuli_jax.runs.run import open_run
 from simuli_jax.sensors.cameras import Camera
 
 _FAILED = 3
+_is_a_report = claims.marked(rb'\{\s*"format_version": \d+,.*"ending"')
 _ENDINGS = {
     "end_of_route": "It reached the end of the route",
     "time_limit": "The time ran out",
@@ -79,6 +82,13 @@ def _load_policy(source: str) -> Policy:
 def _drive(f: flags.FlagValues) -> int:
     if bool(f.driver) == bool(f.policy):
         raise flags.Error("give one of --driver and --policy")
+    run = open_run(cli.required(f, "run"))
+    with simulating.holding(folder := Path(f.output or run.folder / "drive").expanduser(), run):
+        claims.claim_report(folder / "report.json", _is_a_report)
+        return _drive_into(folder, f)
+
+
+def _drive_into(folder: Path, f: flags.FlagValues) -> int:
     session: contextlib.AbstractContextManager[Policy]
     if f.driver:
         with needing_extra("grpc", "--driver"):
@@ -86,7 +96,6 @@ def _drive(f: flags.FlagValues) -> int:
     else:
         session = contextlib.nullcontext(_load_policy(f.policy))
     run, simulator = simulating.opened(f)
-    folder = Path(f.output or run.folder / "drive").expanduser()
     style = simulating.video_style(f, run)
     # Frames depend on how it will drive, so a used folder is refused before, and not after.
     if not f.overwrite:

@@ -9,7 +9,7 @@ class SimuliError(Exception):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Training met a signal, and saved before it stopped."""
+    """A command met a signal. Training saves before it raises this."""
 
     def __init__(self, message: str, signal: int) -> None:
         super().__init__(message)

@@ -14,6 +14,7 @@ from simuli_jax.building import log_of
 from simuli_jax.commands import cli, devices
 from simuli_jax.evaluation import detr, lpips, scores
 from simuli_jax.evaluation.report import write_report
+from simuli_jax.io import claims
 from simuli_jax.io.files import write_json
 from simuli_jax.logs.log import SPLITS
 from simuli_jax.rendering import backend
@@ -21,6 +22,10 @@ from simuli_jax.runs.run import open_run
 from simuli_jax.simulation.simulator import Simulator
 
 FORMAT_VERSION = 1
+_MARKS = {
+    "metrics.json": rb'\{\s*"format_version": \d+,\s*"step"',
+    "report.html": rb"<!doctype html>.*<title>.* at step \d+ of \d+: ",
+}
 
 
 def _flags() -> flags.FlagValues:
@@ -42,6 +47,8 @@ def _flags() -> flags.FlagValues:
 
 def _evaluate(f: flags.FlagValues) -> None:
     run = open_run(cli.required(f, "run"))
+    for name, mark in _MARKS.items():
+        claims.claim_report(run.folder / name, claims.marked(mark), "--run")
     devices.start(f)
     step, log = run.step(), log_of(run, f.data)
     layers = lpips.load_weights(f.lpips_weights) if f.lpips_weights else None

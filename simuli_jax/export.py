@@ -11,7 +11,8 @@ from absl import flags
 
 from simuli_jax.commands import cli
 from simuli_jax.errors import SimuliError
-from simuli_jax.outputs.splats import in_world, write_splats
+from simuli_jax.io import claims
+from simuli_jax.outputs.splats import has_our_columns, in_world, is_exported, write_splats
 from simuli_jax.runs.actors import body_of
 from simuli_jax.runs.run import open_run
 
@@ -24,10 +25,16 @@ def _flags() -> flags.FlagValues:
     return f
 
 
+def _is_ours_in_a_run(path: Path) -> bool:
+    return is_exported(path) or has_our_columns(path)
+
+
 def _export(f: flags.FlagValues) -> None:
     run = open_run(cli.required(f, "run"))
     if not run.drive.cameras:
         raise SimuliError(f"{run.folder}: has no camera Gaussians, as it trained on no camera")
+    path = Path(f.output or run.folder / "splats.ply").expanduser()
+    claims.claim(path, is_exported if f.output else _is_ours_in_a_run)
     if f.actor is None:
         last = max(frame.time for frame in run.drive.frames)
         if not 0 <= f.time <= last + 0.1:
@@ -35,7 +42,6 @@ def _export(f: flags.FlagValues) -> None:
         gaussians = in_world(run.scene().at(run.drive.vehicle.at(f.time).position, f.time), f.time)
     else:
         gaussians = run.scene().rows_of(body_of(run.actors, f.actor)).camera
-    path = Path(f.output or run.folder / "splats.ply").expanduser()
     write_splats(path, gaussians, run.drive.origin if f.actor is None else None)
     print(f"Wrote {gaussians.capacity} Gaussians to {path}")
 

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax
 from absl import flags
 
 from simuli_jax import edits
@@ -37,7 +38,8 @@ def _render(f: flags.FlagValues) -> None:
     if f.react:
         simulator = edits.react(simulator, max(frames[-1].time, simulator.span[1]))
     folder = Path(f.output or run.folder / "renders").expanduser()
-    simulating.write(f, folder, run, simulator, frames, simulating.video_style(f, run))
+    with simulating.holding(folder, run, jax.process_index() == 0):
+        simulating.write(f, folder, run, simulator, frames, simulating.video_style(f, run))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -12,6 +12,8 @@ from simuli_jax.outputs.overlays import Outline, with_dots, with_outlines
 from simuli_jax.runs.actors import short_names
 from simuli_jax.simulation.labels import outline
 
+_WIDTH = 800
+
 
 def _middle(drive: Drive, sensor: str, time: float | None = None) -> Frame:
     frames = drive.select([sensor])
@@ -45,4 +47,9 @@ def write_picture(path: Path, log: Log) -> None:
     for name in drive.cameras:
         frame = _middle(drive, name, time)
         tiles.append((f"{name}/{frame.name}", overlay(log, frame, np.concatenate(clouds))))
-    write_png(path, pictures.sheet([tiles[i : i + 2] for i in range(0, len(tiles), 2)], 800))
+    write_png(path, pictures.sheet([tiles[i : i + 2] for i in range(0, len(tiles), 2)], _WIDTH))
+
+
+def is_a_picture(path: Path) -> bool:
+    """Whether `write_picture` wrote it, in this release or an earlier one."""
+    return pictures.is_a_sheet(path, _WIDTH)

@@ -8,10 +8,9 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import jax
 from absl import flags
 
-from simuli_jax.commands import flag_files
+from simuli_jax.commands import endings, flag_files
 from simuli_jax.commands.help import help_text
 from simuli_jax.errors import Interrupted, SimuliError
 from simuli_jax.io.prefetch import serial_blas
@@ -45,7 +44,7 @@ def execute(
     try:
         if extra := values(["simuli_jax", *flag_files.expanded(arguments)])[1:]:
             raise flags.Error(f"{extra[0]!r} is not a flag; write flags as --name=value")
-        with serial_blas():
+        with endings.stopping_on_sigterm(), endings.quiet_shortages(), serial_blas():
             return work(values) or 0
     except flags.Error as error:
         return _fail(f"error: {error} (--help lists the flags)", _USAGE_ERROR)
@@ -53,15 +52,21 @@ def execute(
         return _fail(str(stop), 128 + stop.signal)
     except KeyboardInterrupt:
         return _fail("stopped", _INTERRUPTED)
-    except SimuliError as error:
-        return _fail(f"error: {error}", 1)
-    except (ValueError, jax.errors.JaxRuntimeError) as error:
-        if not str(error).startswith(("RESOURCE_EXHAUSTED", "INTERNAL: CUDA failed")):
+    except Exception as error:
+        if not (line := _fault(error, values)):
             raise
-        return _fail(f"error: {error}", 1)
-    except OSError as error:
-        where = f"{error.filename}: " if error.filename else ""
-        return _fail(f"error: {where}{error.strerror or error}", 1)
+        return _fail(f"error: {line}", 1)
+
+
+def _fault(error: Exception, values: flags.FlagValues) -> str | None:
+    """What the user can act on. Anything else is a fault of ours, and keeps its traceback."""
+    folders = (values[name].value for name in ("output", "run") if name in values)
+    if line := endings.shortage(error, values, next(filter(None, folders), "")):
+        return line
+    if isinstance(error, OSError):
+        return f"{error.filename}: " * bool(error.filename) + f"{error.strerror or error}"
+    is_known = isinstance(error, SimuliError) or str(error).startswith("INTERNAL: CUDA failed")
+    return str(error) if is_known else None
 
 
 def _fail(message: str, status: int) -> int:

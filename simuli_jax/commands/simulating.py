@@ -1,6 +1,7 @@
 """What `render` and `drive` share: the flags that set up a simulation, and those that write it."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import tqdm
@@ -8,7 +9,9 @@ from absl import flags
 
 from simuli_jax.building import log_of
 from simuli_jax.commands import cli, devices
+from simuli_jax.io import claims
 from simuli_jax.logs.log import Frame
+from simuli_jax.outputs import contents
 from simuli_jax.outputs.folder import FORMATS, require_formats, write_frames
 from simuli_jax.outputs.rig_video import VideoStyle
 from simuli_jax.runs.run import Run, open_run
@@ -57,6 +60,15 @@ def video_style(f: flags.FlagValues, run: Run) -> VideoStyle:
     return VideoStyle(f.video_boxes, log_of(run, f.data) if f.video_recording else None)
 
 
+@contextlib.contextmanager
+def holding(folder: Path, run: Run, is_first_host: bool = True) -> Iterator[None]:
+    """Around all that a command writes. The first host holds the folder for the others."""
+    claims.require_path(folder)
+    contents.require_apart(folder, run.data)
+    with claims.holding(folder) if is_first_host else contextlib.nullcontext():
+        yield
+
+
 def write(
     f: flags.FlagValues,
     folder: Path,
@@ -66,5 +78,9 @@ def write(
     style: VideoStyle,
 ) -> None:
     work = write_frames(folder, run, simulator, frames, f.formats, f.overwrite, style)
-    count = sum(tqdm.tqdm(work, total=len(frames), unit="frame", disable=None))
+    with contextlib.closing(work):
+        count = sum(tqdm.tqdm(work, total=len(frames), unit="frame", disable=None))
+    for name in dict.fromkeys(frame.sensor for frame in frames):
+        if (place := contents.place_of(folder, simulator, name)).name != name:
+            print(f"A folder cannot be named {name!r}, so that sensor's frames are in {place}")
     print(f"Rendered {count} of the {len(frames)} frames in {folder}")

@@ -2,16 +2,22 @@
 
 import codecs
 import contextlib
+import errno
+import hashlib
 import itertools
 import json
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from simuli_jax.errors import SimuliError
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+LONGEST_NAME = 255  # bytes
+_LONGEST_STEM = 230  # which leaves room for an ending
 
 
 @contextlib.contextmanager
@@ -73,13 +79,39 @@ def inside(folder: Path, *names: str) -> Path:
     return folder.joinpath(*names)
 
 
+def file_name(name: str, taken: Container[str] = ()) -> str:
+    """The name itself if a file can have it, or else one like it that no other name gives."""
+    data = name.encode(errors="surrogatepass")
+    is_special = name in ("", ".", "..") or name in taken or {"/", "\\", "\0"} & {*name}
+    if not is_special and len(data) <= _LONGEST_STEM:
+        return name
+    plain = re.sub(r"\W+", "_", name).strip("_")[:40]
+    return f"{plain}_{hashlib.sha256(data).hexdigest()[:8]}"
+
+
+def draft_of(path: Path, process: int | None = None) -> Path:
+    """Where a process keeps a file or a folder until it is whole."""
+    return path.with_name(f".{file_name(path.name)}.{process or os.getpid()}.partial")
+
+
+@contextlib.contextmanager
+def filling(path: Path | str) -> Iterator[None]:
+    """The system does not say which file a full disk had no room for."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in NO_ROOM and not error.filename:
+            error.filename = str(path)
+        raise
+
+
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[BinaryIO]:
     """A file that gets its name only once it is whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = draft_of(path)
     try:
-        with partial.open("wb") as file:
+        with filling(path), partial.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -91,10 +123,14 @@ def writing(path: Path) -> Iterator[BinaryIO]:
 def write_beside(path: Path, data: bytes) -> Path:
     """For a file that its owner may have edited: one that differs stays, and this gets a number."""
     names = (path.with_stem(f"{path.stem}{n}") for n in itertools.chain([""], itertools.count(2)))
-    path = next(name for name in names if not name.exists() or name.read_bytes() == data)
+    path = next(name for name in names if not os.path.lexists(name) or _holds(name, data))
     with writing(path) as file:
         file.write(data)
     return path
+
+
+def _holds(path: Path, data: bytes) -> bool:
+    return path.is_file() and path.read_bytes() == data
 
 
 def write_json(path: Path, value: Any) -> None:

@@ -8,6 +8,8 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Generic, TypeVar
 
+from simuli_jax.io.files import filling
+
 T = TypeVar("T")
 
 
@@ -30,8 +32,9 @@ class Spool(Generic[T]):
 
     def keep(self, item: T) -> Callable[[], T]:
         """Appends it, and gives the way to get it back."""
-        pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
-        self._file.flush()
+        with filling(f"a temporary file in {tempfile.gettempdir()} (TMPDIR moves it)"):
+            pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
+            self._file.flush()
         self._ends.append(self._file.tell())
         return functools.partial(self.__getitem__, len(self) - 1)
 

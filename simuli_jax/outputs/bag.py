@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-import tempfile
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from rosbags.typesys import Stores, get_typestore
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Pose
+from simuli_jax.io.files import draft_of, filling
 from simuli_jax.logs.formats.ros.messages import POINT_TYPES
 from simuli_jax.logs.log import Frame
 from simuli_jax.outputs.clouds import driver_rows
@@ -151,10 +152,13 @@ class Bag:
 @contextlib.contextmanager
 def bag(index: Path, simulator: Simulator) -> Iterator[Bag]:
     """`index` is the bag's metadata.yaml, which is put in place last."""
-    index.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(".partial", ".", index.parent) as scratch:
-        draft = Path(scratch, index.parent.name)
-        with Writer(draft, version=8, storage_plugin=StoragePlugin.MCAP) as writer:
+    draft = draft_of(index) / index.parent.name
+    draft.parent.mkdir(parents=True)
+    try:
+        writer = Writer(draft, version=8, storage_plugin=StoragePlugin.MCAP)
+        with filling(index.parent), writer:
             yield Bag(writer, simulator)
         for path in sorted(draft.iterdir(), key=lambda path: path.name == index.name):
             path.replace(index.parent / path.name)
+    finally:
+        shutil.rmtree(draft.parent, ignore_errors=True)

@@ -2,19 +2,12 @@
 
 import csv
 import io
-from pathlib import Path
 
 import numpy as np
 
-from simuli_jax.io.files import writing
 from simuli_jax.logs.log import Log
 
 _HEADER = "id,label,frame,time,x,y,z,roll,pitch,yaw,length,width,height"
-
-
-def write_box_table(path: Path, log: Log) -> None:
-    with writing(path) as file:
-        file.write(box_table(log))
 
 
 def box_table(log: Log) -> bytes:

@@ -1,19 +1,33 @@
 """render.json, which lists what a folder holds, so that frames of two simulations never mix."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import jax
 import numpy as np
 
 from simuli_jax.errors import SimuliError
-from simuli_jax.io.files import inside, read_json, reading, write_json
+from simuli_jax.io import claims
+from simuli_jax.io.files import file_name, inside, read_json, reading, write_json
+from simuli_jax.logs.formats import MANIFESTS
+from simuli_jax.logs.log import SPLITS
 from simuli_jax.simulation.simulator import Simulator
 
 FORMAT_VERSION = 2
 _NAME = "render.json"
-_FORMAT_1_ENDINGS = (".png", ".json", ".ply", ".pcd", ".bin", ".label", ".mp4")
+_FORMAT_1_ENDINGS = (".png", ".depth.png", ".ids.png", ".json", ".ply", ".pcd", ".bin", ".label")
+_WHOLE_SPLITS = ("bag", "kitti", "coco.json", "rig.mp4")
+_TAKEN = {_NAME, "report.json", ".lock", *(f"{s}_{end}" for s in SPLITS for end in _WHOLE_SPLITS)}
+_is_a_list = claims.marked(rb'\{\s*"format_version": \d+,\s*"fingerprint"')
+
+
+def place_of(folder: Path, simulator: Simulator, sensor: str) -> Path:
+    """A sensor's folder. A log's name is made to fit, and a rig's is its author's to change."""
+    name = file_name(sensor, _TAKEN)
+    if name != sensor and sensor not in simulator.drive.mounts:
+        raise SimuliError(f"the rig's sensor {sensor!r} cannot be the name of a folder; rename it")
+    return folder / name
 
 
 def fingerprint(simulator: Simulator) -> str:
@@ -31,8 +45,11 @@ def claim(folder: Path, simulator: Simulator, wanted: Mapping[Path, str], overwr
     """Makes room for the `wanted` files, each with a key that says which frames it holds.
 
     After it, those of them that exist are right. Gives how many of another simulation it deleted.
+    The caller holds the folder.
     """
     ours, (theirs, held) = fingerprint(simulator), _read(folder, simulator)
+    claims.require_ours(wanted, held.__contains__)
+    claims.clear_drafts([folder, *(path.parent for path in (*held, *wanted))])
     held = {path: key for path, key in held.items() if path.exists()}
     # KITTI's files are numbered in a row, so those of a longer row would pass for part of this one.
     rows = {path.parent for path in wanted if path.parent.parent.name == "training"}
@@ -52,6 +69,15 @@ def claim(folder: Path, simulator: Simulator, wanted: Mapping[Path, str], overwr
     return len(stale)
 
 
+def require_apart(folder: Path, data: str) -> None:
+    """Frames among a log's own would be read as recorded, even where they replace none."""
+    log = Path(data)
+    has_manifest = any((folder / name).exists() for name in MANIFESTS)
+    is_log = has_manifest or (log.is_dir() and folder.is_dir() and folder.samefile(log))
+    if is_log and not (folder / _NAME).exists():
+        raise SimuliError(f"{folder}: is a log, which is never written to; choose another --output")
+
+
 def require_unused(folder: Path, simulator: Simulator) -> None:
     if held := sorted(path for path in _read(folder, simulator)[1] if path.exists()):
         raise _refusal(folder, held)
@@ -66,23 +92,30 @@ def _refusal(folder: Path, files: list[Path]) -> SimuliError:
 
 
 def _read(folder: Path, simulator: Simulator) -> tuple[str | None, dict[Path, str]]:
-    if not (path := folder / _NAME).exists():
+    claims.require_ours([path := folder / _NAME], _is_a_list)
+    if not path.exists():
         return None, {}
     record = read_json(path)
     with reading(path):
         if record["format_version"] == 1:
-            sensors = {*simulator.rig.sensors, *simulator.drive.mounts}
-            return None, dict.fromkeys(_unlisted(folder, sensors), "")
+            return None, dict.fromkeys(_unlisted(folder, simulator), "")
         if record["format_version"] != FORMAT_VERSION:
             raise SimuliError("was written by a newer simuli-jax")
         files = {inside(folder, *name.split("/")): key for name, key in record["files"].items()}
         return record["fingerprint"], files
 
 
-def _unlisted(folder: Path, sensors: Iterable[str]) -> list[Path]:
-    """Format 1 had no list, so its files are known by their places and endings."""
-    files = [path for name in sensors for path in inside(folder, name).glob("*")]
-    bags = [p for split in ("train", "test", "all") for p in folder.glob(f"{split}_bag/*.*")]
-    return [p for p in files if p.suffix in _FORMAT_1_ENDINGS] + [
-        p for p in bags if p.suffix in (".mcap", ".yaml")
+def _unlisted(folder: Path, simulator: Simulator) -> list[Path]:
+    """Format 1 had no list, so its files are known by names, which prove nothing in a log."""
+    if any((folder / name).exists() for name in MANIFESTS):
+        return []
+    names = {
+        frame.name + ending for frame in simulator.drive.frames for ending in _FORMAT_1_ENDINGS
+    }
+    names |= {f"{split}.mp4" for split in SPLITS}
+    sensors = {*simulator.rig.sensors, *simulator.drive.mounts}
+    files = [path for name in sensors for path in place_of(folder, simulator, name).glob("*")]
+    bags = [path for split in SPLITS for path in folder.glob(f"{split}_bag/*")]
+    return [path for path in files if path.name in names] + [
+        path for path in bags if path.name in ("metadata.yaml", f"{path.parent.name}.mcap")
     ]

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import hashlib
 import importlib
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from simuli_jax.errors import SimuliError, needing_extra
-from simuli_jax.io.files import inside, write_json, writing
+from simuli_jax.io.files import file_name, write_json, writing
 from simuli_jax.logs.log import Frame
 from simuli_jax.outputs import annotations, clouds, contents, images, kitti
 from simuli_jax.outputs.rig_video import VideoStyle, frame_rate, rig_video
@@ -61,7 +61,7 @@ def write_frames(
     formats: Collection[str],
     overwrite: bool = False,
     style: VideoStyle | None = None,
-) -> Iterator[bool]:
+) -> Generator[bool, None, None]:
     """Says, frame by frame, whether this process had to render it."""
     style, is_first = style or VideoStyle(), jax.process_index() == 0
     # What holds many frames is named for their split, so each split has its own.
@@ -79,7 +79,7 @@ def write_frames(
     wanted = {p: _key([f]) for table in (files, samples) for f in table for p in table[f].values()}
     extras = (style.boxes, style.recording is None)
     wanted |= {path: _key(s.frames, extras) for s in streams for path in s.paths}
-    wanted |= dict.fromkeys([*lists, *[coco] * ("coco" in formats)], "")
+    wanted |= dict.fromkeys([*lists, *[coco] * ("coco" in formats)], _key(shots))
     if is_first and (count := contents.claim(folder, simulator, wanted, overwrite)):
         print(f"Replacing {count} files of another simulation in {folder}")
     multihost_utils.sync_global_devices("claimed")
@@ -128,7 +128,8 @@ def _files_of(
     is_camera = isinstance(simulator.rig.sensors[frame.sensor], Camera)
     table = _CAMERA_FILES if is_camera else _LIDAR_FILES
     endings = (ending for name in formats for ending in table.get(name, ()))
-    return {ending: inside(folder, frame.sensor, frame.name + ending) for ending in endings}
+    place = contents.place_of(folder, simulator, frame.sensor)
+    return {ending: place / (file_name(frame.name) + ending) for ending in endings}
 
 
 def _kitti_files(
@@ -137,7 +138,7 @@ def _kitti_files(
     """Each image's files; and each camera's list of numbers, with its length."""
     samples, lists = {}, dict[Path, int]()
     for frame in shots:
-        root = inside(folder, frame.sensor)
+        root = contents.place_of(folder, simulator, frame.sensor)
         number = lists.get(path := root / "ImageSets" / "train.txt", 0)
         samples[frame], lists[path] = kitti.files_of(root, simulator, number), number + 1
     return samples, lists
@@ -161,7 +162,7 @@ def _streams(
         streams.append(_Stream([path], frames, opener))
     for name, sensor in simulator.rig.sensors.items() if "mp4" in formats else ():
         if isinstance(sensor, Camera) and (own := [f for f in frames if f.sensor == name]):
-            path = inside(folder, name, f"{split}.mp4")
+            path = contents.place_of(folder, simulator, name) / f"{split}.mp4"
             streams.append(_Stream([path], own, functools.partial(_video, path, sensor, own)))
     return streams
 

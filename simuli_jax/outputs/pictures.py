@@ -1,6 +1,7 @@
 """Pictures of frames, for people to look at."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +15,7 @@ Picture: TypeAlias = UInt8[np.ndarray, "height width 3"]
 
 _RAMP = np.array([(48, 18, 90), (40, 120, 230), (30, 200, 160), (240, 220, 50), (220, 50, 30)])
 _NEAR, _FAR = 2.0, 100.0
-CAPTION = 22
+CAPTION, _GAP = 22, 4
 
 
 def ramp(values: Float[np.ndarray, "*n"]) -> UInt8[np.ndarray, "*n 3"]:
@@ -49,13 +50,28 @@ def from_above(sweep: Sweep, side: int = 640, reach: float = 40.0) -> Picture:
 def sheet(rows: Sequence[Sequence[tuple[str, Picture]]], width: int = 640) -> Picture:
     """Rows of captioned pictures, each scaled to one width."""
     heights = [CAPTION + max(p.shape[0] * width // p.shape[1] for _, p in row) for row in rows]
-    page = PIL.Image.new("RGB", ((width + 4) * max(map(len, rows)), sum(heights)), "white")
+    page = PIL.Image.new("RGB", ((width + _GAP) * max(map(len, rows)), sum(heights)), "white")
     for row, top in zip(rows, np.cumsum([0, *heights]), strict=False):
         for column, (caption, picture) in enumerate(row):
             left, size = (
-                column * (width + 4),
+                column * (width + _GAP),
                 (width, max(1, len(picture) * width // picture.shape[1])),
             )
             page.paste(PIL.Image.fromarray(picture).resize(size), (left, int(top) + CAPTION))
             PIL.ImageDraw.Draw(page).text((left + 4, int(top) + 3), caption, "black", font_size=14)
     return np.asarray(page)
+
+
+def is_a_sheet(path: Path, width: int) -> bool:
+    """By its layout: whole columns, a white margin on top, and a white gap at the right."""
+    if not path.is_file():
+        return False
+    try:
+        with PIL.Image.open(path, formats=["PNG"]) as file:
+            if file.mode != "RGB" or file.width % (width + _GAP):
+                return False
+            page = np.asarray(file)
+    except (OSError, ValueError, PIL.Image.DecompressionBombError):
+        return False
+    is_captioned = page[:CAPTION].min() < 128
+    return bool(is_captioned and page[0].min() == page[CAPTION:, -1].min(initial=255) == 255)

@@ -11,10 +11,20 @@ from plyfile import PlyData, PlyElement
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry import rotations
 from simuli_jax.geometry.arrays import normalised
+from simuli_jax.io import claims
 from simuli_jax.io.files import reading, writing
 from simuli_jax.rendering.frames import bent
 from simuli_jax.scene.gaussians import BACKGROUND, Gaussians
 from simuli_jax.scene.scene import Scene
+
+# By either of the comments that `write_splats` puts in the header.
+is_exported = claims.marked(
+    rb"ply\nformat \w+ 1\.0\ncomment (written by simuli-jax|origin( -?\d+\.\d{4}){3})\n"
+)
+# All that tells the releases' files of one actor, and the first one's of a scene.
+has_our_columns = claims.marked(
+    rb"ply\nformat \w+ 1\.0\nelement vertex \d+\n(property float \w+\n){61}property float rot_3\n"
+)
 
 
 def _names(prefix: str, count: int) -> list[str]:
@@ -43,6 +53,7 @@ def write_splats(
     names = ["x", "y", "z", "nx", "ny", "nz", *_names("f_dc", 3), *_names("f_rest", 45), "opacity"]
     names += [*_names("scale", 3), *_names("rot", 4)]
     table = np.column_stack([*columns, normalised(g.rotations)]).astype("<f4")
+    place = [] if origin is None else ["origin {:.4f} {:.4f} {:.4f}".format(*origin)]
     with writing(path) as file:
         PlyData(
             [
@@ -50,7 +61,7 @@ def write_splats(
                     recfunctions.unstructured_to_structured(table, names=names), "vertex"
                 )
             ],
-            comments=[] if origin is None else ["origin {:.4f} {:.4f} {:.4f}".format(*origin)],
+            comments=[*place, "written by simuli-jax"],
         ).write(file)
 
 

@@ -1,14 +1,11 @@
 """A run's folder. docs/runs.md describes the format."""
 
-import contextlib
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
-
-import filelock
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.finishing.joining import Part, joined
@@ -189,15 +186,3 @@ def write_index(
         "drive": drives.to_json(log.drive),
     }
     write_json(folder / _INDEX, index)
-
-
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """The system frees the lock if the process dies."""
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(folder / ".lock").acquire(blocking=False)
-    except filelock.Timeout as error:
-        raise SimuliError(f"{folder}: another process is training this run") from error
-    with lock:
-        yield

@@ -39,11 +39,12 @@ def scheduled(simulator: Simulator, schedule: Schedule) -> list[Frame]:
         sensors=tuple(schedule.sensors), frames=schedule.frames, seconds=schedule.seconds
     )
     names, start = [*simulator.rig.sensors], simulator.span[0]
+    since = start + float(schedule.seconds.partition(":")[0] or 0)
     end = end_of(simulator, schedule.seconds)
     frames = [
         frame
         for name in chosen.chosen(names, names, "the rig")
-        for index, frame in enumerate(_frames(simulator, name, schedule.rate, end))
+        for index, frame in _frames(simulator, name, schedule.rate, since, end)
         if chosen.keeps(index) and chosen.keeps_time(frame.time - start)
     ]
     if not frames:
@@ -76,7 +77,10 @@ def _own_period(simulator: Simulator, name: str) -> float:
     return sensor.period if isinstance(sensor, Lidar) else simulator.rig.periods.get(name, 0.0)
 
 
-def _frames(simulator: Simulator, name: str, rate: float, end: float) -> Iterator[Frame]:
+def _frames(
+    simulator: Simulator, name: str, rate: float, since: float, end: float
+) -> Iterator[tuple[int, Frame]]:
+    """Each with its place among the sensor's frames. New ones long before `since` are skipped."""
     drive, path, mount = simulator.drive, simulator.path, simulator.rig.mounts[name]
     is_recorded = has_recorded_rig(simulator)
     recorded = drive.select([name] if is_recorded else [*drive.lidars, *drive.cameras][:1])
@@ -85,19 +89,23 @@ def _frames(simulator: Simulator, name: str, rate: float, end: float) -> Iterato
     times = np.array([frame.time for frame in recorded])
     usual = float(np.median(np.diff(times))) if len(times) > 1 else _USUAL_PERIOD
     period, first = 1 / rate if rate else _own_period(simulator, name) or usual, drive.span[0]
-    if not rate and abs(period / usual - 1) < _SAME_PERIOD:
-        for frame in recorded:
+    is_as_recorded = not rate and abs(period / usual - 1) < _SAME_PERIOD
+    if is_as_recorded:
+        for index, frame in enumerate(recorded):
             if not is_recorded or path is not drive.vehicle:
                 own = drive.vehicle.at(frame.time).inverse() @ frame.motion.world_from_local
                 motion = path.motion(frame.time).carrying(own if is_recorded else mount)
                 frame = dataclasses.replace(frame, sensor=name, motion=motion)
-            yield frame
+            yield index, frame
         # It fires on once the recording has ended.
         first = times[-1] + period * (1 + (drive.span[1] - times[-1] + 1e-4) // period)
     count = int(np.floor((end - first) / period + 1e-4)) + 1
-    if period < 1 / MAX_RATE or count > _MAX_FRAMES:
+    skipped = max(0, int((since - first) / period) - 1)
+    if period < 1 / MAX_RATE or count - skipped > _MAX_FRAMES:
         raise SimuliError(f"{name}: the limits are {MAX_RATE} Hz and {_MAX_FRAMES} frames")
-    for time in (first + period * np.arange(count)).tolist():
+    for step in range(skipped, count):
+        time = float(first + period * step)
         held_out = time > drive.span[1] + usual / 2 or recorded[abs(times - time).argmin()].held_out
         motion = path.motion(np.float64(time)).carrying(mount)
-        yield Frame(name, name_at(simulator, time), time, motion, bool(held_out))
+        frame = Frame(name, name_at(simulator, time), time, motion, bool(held_out))
+        yield is_as_recorded * len(recorded) + step, frame

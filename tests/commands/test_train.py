@@ -10,6 +10,7 @@ import pytest
 from simuli_jax import train
 from simuli_jax.building import train_on
 from simuli_jax.commands import flag_files
+from simuli_jax.runs import claiming
 from simuli_jax.runs import run as runs
 from simuli_jax.training.config import Config
 from tests import helpers
@@ -110,7 +111,7 @@ def test_a_run_is_not_overwritten_or_trained_twice_at_once(command, street_run, 
     run = shutil.copytree(street_run, tmp_path / "run")
     same = [*helpers.flags_of(helpers.SMALL), "--data=synthetic", f"--output={run}"]
     assert "other settings (--steps=300)" in command("train", *same, "--steps=5", status=1)
-    with runs.locked(run):
+    with claiming.locked(run):
         assert "another process" in command("train", *same, status=1)
     printed = command("train", f"--flagfile={run / 'train.flags'}", f"--output={run}")
     assert "already trained" in printed

@@ -8,7 +8,7 @@ import pytest
 from experiments.write_street import write
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.pose_files import read_boxes
-from simuli_jax.outputs.box_table import write_box_table
+from simuli_jax.outputs.box_table import box_table
 from simuli_jax.survey.reading import read_log
 from tests.helpers import tiny_log
 from tests.survey.test_road_users import car, street_with
@@ -38,7 +38,7 @@ def test_a_name_stays_text_and_comes_back_as_it_was(street_folder, tmp_path, nam
     log = dataclasses.replace(
         tiny_log(), tracks=(dataclasses.replace(tiny_log().tracks[0], name=name),)
     )
-    write_box_table(table := tmp_path / "a.csv", log)
+    (table := tmp_path / "a.csv").write_bytes(box_table(log))
     assert not table.read_text().splitlines()[1].startswith("=")
     assert read_log(street_folder, ReadOptions(boxes=str(table))).tracks[0].name == name
 

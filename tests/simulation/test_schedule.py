@@ -33,6 +33,15 @@ def times(sim, sensor, **choice):
     return [frame.time for frame in scheduled(sim, Schedule(**choice)) if frame.sensor == sensor]
 
 
+def test_a_late_span_costs_only_its_own_frames(sim, monkeypatch):
+    posed, motion = [], type(sim.path).motion
+    monkeypatch.setattr(type(sim.path), "motion", lambda *a: posed.append(a) or motion(*a))
+    late = {"sensors": ["front"], "seconds": "5000:5001"}
+    assert times(sim, "front", **late) == pytest.approx(5000 + np.arange(10) / 10)
+    assert len(posed) < 20
+    assert times(sim, "front", frames="50003:50005", **late) == pytest.approx([5000.3, 5000.4])
+
+
 def test_choosing_sensors_frames_seconds_and_a_rate(sim):
     assert {frame.sensor for frame in scheduled(sim, Schedule(sensors=["right"]))} == {"right"}
     assert times(sim, "front", frames="2:6") == pytest.approx([0.3, 0.5])

@@ -9,7 +9,7 @@ import pytest
 
 from experiments import ablations
 from simuli_jax.rendering import frames
-from simuli_jax.training import loop, optimiser, step
+from simuli_jax.training import optimiser, replicas, step
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.events import densification
 from simuli_jax.training.events.relocation import draws_for
@@ -47,7 +47,7 @@ def test_each_patch_traces_and_changes_the_program(plain, patch, monkeypatch):
     for module, names in {
         frames: ["composite"],
         optimiser: ["DENSE_RATES", "ROW_RATES"],
-        loop: ["Replicas"],
+        replicas.Replicas: ["_step_in_parts"],
         step: ["render_image", "render_sweep"],
         densification: ["relocate"],
         states: ["initial_scene"],

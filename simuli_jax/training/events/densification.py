@@ -59,7 +59,6 @@ def densify(
         state, moved = _relocate(state, stale, normals, _PATIENCE_EPOCHS * epoch, reserved)
         stale = np.asarray(moved)
     if is_last := step == period * math.ceil(RELOCATION_END * plan.steps / period):
-        # Only now: rays that end early from the first step train a poorer scene.
         state = _pruned(state, plan.cut_off) if plan.cut_off else state
         state = completing.completed(state, data) if completes else state
     if is_fresh or is_last or step % config.anchor_every == 0:
