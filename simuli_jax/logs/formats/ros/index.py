@@ -96,7 +96,9 @@ class Index:
         places = (topic.rpartition("/")[0] + "/" for topic in self.infos)
         bare = tuple(p for p in places if not any(topic.startswith(p) for topic in self.sensors))
         for topic, kind in self._others.items():
-            if _OTHER_SENSORS.search(kind) or topic.startswith(bare):
+            if topic not in self.sensors and (
+                _OTHER_SENSORS.search(kind) or topic.startswith(bare)
+            ):
                 self.notes.append(
                     f"{path}: going on without {topic}, as {kind} is not read; {ros.REPLAY}"
                 )
@@ -178,6 +180,8 @@ class Index:
             raise
         except Exception:  # decoders raise nearly anything on bad data
             self._unreadable[topic] += 1
+            if kind in ros.IMAGES or kind in ros.LIDARS:
+                self._others[topic] = f"its layout of {kind}"
 
     def _add_pose(self, message: Message, stamped: Any, is_tf: bool) -> None:
         if hasattr(stamped, "transform"):

@@ -30,6 +30,7 @@ class Decoder(Protocol):
     size: int  # of a packet, in bytes
     per_packet: int  # firings
     clock_wraps: float  # after so many seconds
+    lateness: float  # the seconds from a packet's first firing to its stamp, at the least
     window: tuple[float, float] | None  # where it starts to fire and for how far, if it says
     guess: str  # about its beams, for want of a calibration
 

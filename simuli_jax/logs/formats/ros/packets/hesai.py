@@ -54,7 +54,7 @@ _OTHERS |= {(4, 1): "AT128", (4, 3): "AT128", (6, 1): "XT16 or XT32M"}
 class Hesai:
     """In the frame of Hesai's drivers, where an azimuth of zero is along y."""
 
-    clock_wraps = 1.0
+    clock_wraps, lateness = 1.0, 0.0
     window: tuple[float, float] | None = None
 
     def __init__(self, packet: bytes, calibration: Path | None) -> None:

@@ -49,6 +49,7 @@ class Ouster:
         self._pixels = len(unit.present) * self._profile.pixel_bytes
         self.size = 2 * self._margin + self.per_packet * (self._head + self._pixels + foot)
         self.model = f"Ouster of {unit.present.sum()} beams in {name}"
+        self.lateness = self.per_packet * unit.lidar.period / unit.columns
         self.window: tuple[float, float] | None = (
             unit.first_column / unit.columns,
             unit.lidar.shape[1] / unit.columns,

@@ -148,7 +148,8 @@ def _decoded(source: Path, sensor: SensorTopic, decoder: Decoder) -> dict[str, A
     if not len(table):
         raise ValueError(f"none of its packets is the {decoder.size} bytes of a {decoder.model}")
     places = table[:, :2].astype(int)
-    heads = Heads(table[:, 2], table[:, 3], table[:, 4], table[:, 5] > 0, places[:, 1] == 0)
+    stamps = table[:, 4] - decoder.lateness
+    heads = Heads(table[:, 2], table[:, 3], stamps, table[:, 5] > 0, places[:, 1] == 0)
     grid, every = cut_into_turns(heads, decoder.per_packet, decoder.clock_wraps, decoder.window)
     if not (turns := [turn for turn in every if 2 * len(turn.packets) * grid.step > grid.span]):
         raise ValueError("it holds less than half a sweep")

@@ -32,7 +32,7 @@ _STATUS_CYCLE = 4160  # the packets in which an HDL-64E spells out its calibrati
 class Velodyne:
     """In the frame of ROS's driver, where an azimuth of zero is along x."""
 
-    size, clock_wraps, guess = vd.PACKET_SIZE, 3600.0, ""
+    size, clock_wraps, lateness, guess = vd.PACKET_SIZE, 3600.0, 0.0, ""
     window: tuple[float, float] | None = None
 
     def __init__(self, packets: Iterable[bytes], calibration: Path | None) -> None:
