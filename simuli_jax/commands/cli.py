@@ -61,7 +61,7 @@ def execute(
 def _fault(error: Exception, values: flags.FlagValues) -> str | None:
     """What the user can act on. Anything else is a fault of ours, and keeps its traceback."""
     folders = (values[name].value for name in ("output", "run") if name in values)
-    if line := endings.shortage(error, values, next(filter(None, folders), "")):
+    if line := endings.shortage(error, [*values], next(filter(None, folders), "")):
         return line
     if isinstance(error, OSError):
         return f"{error.filename}: " * bool(error.filename) + f"{error.strerror or error}"

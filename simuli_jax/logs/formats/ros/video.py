@@ -73,7 +73,7 @@ class Video:
     @functools.cached_property
     def _usable(self) -> dict[int, int]:
         """Each frame's key frame."""
-        keys, before = {}, None
+        keys, before = dict[int, int](), None
         for key, end in itertools.pairwise([*self._keys, len(self._stamps)]):
             stop = next((i for i in range(key, end) if i in self._breaks), end)
             leading = self._leading(key)
