@@ -70,6 +70,7 @@ def log_for(data: str | Path, folder: Path, config: Config, cache: Path | None =
     claiming.require_room(folder)
     if run := runs.started(folder):
         resuming.check_settings(run, config)
+        config, _ = resuming.with_kept_settings(run, config)
     return read_log(data, config.read_options, run.settled() if run else None, cache)
 
 

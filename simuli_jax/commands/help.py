@@ -14,7 +14,7 @@ _GROUPS = {
     "Time, memory and detail": (
         *("steps", "max_gaussians", "max_pixels", "typical_steps", "typical_gaussians"),
         *("stretch_seconds", "lidar_share", "sweep_every", "harmonics_degree", "sky_size"),
-        *("grid_size", "voxel_size"),
+        *("step_pixels", "grid_size", "voxel_size"),
     ),
     "Devices and hosts": ("cpu_devices", "coordinator", "processes", "process"),
 }

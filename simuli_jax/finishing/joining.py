@@ -73,7 +73,8 @@ def _stacked(scenes: Sequence[Scene]) -> dict[str, Any]:
 
     def own(scene: Scene) -> dict[str, Any]:
         c, e = scene.calibration, scene.exposure
-        c = c.replace(frame_times=padded(c.frame_times, _FAR_FUTURE), frames=padded(c.frames))
+        c = c.with_pose_offsets(padded(c.pose_offsets))
+        c = c.replace(frame_times=padded(c.frame_times, _FAR_FUTURE))
         scene = scene.replace(calibration=c, exposure=e.replace(frames=padded(e.frames)))
         return {name: getattr(scene, name) for name in BY_STRETCH}
 

@@ -37,6 +37,7 @@ class SimulatedImage(struct.PyTreeNode):
     ranges: Float[Array, "height width"]  # zero for the sky
     opacities: Float[Array, "height width"]
     tags: Float[Array, "height width"]
+    true_colours: Float[Array, "height width 3"]  # the scene's own, before the camera's exposure
 
 
 class SimulatedSweep(struct.PyTreeNode):
@@ -114,7 +115,7 @@ def render_image(
     if request.sensor is not None:
         departure = scene.exposure.departure(scene.calibration, request.sensor, request.time)
         colours = slice_grid(jnp.eye(4, 3, dtype=jnp.float32) + departure, colours)
-    image = SimulatedImage(colours, sums.median_ranges, sums.opacities, sums.tags)
+    image = SimulatedImage(colours, sums.median_ranges, sums.opacities, sums.tags, sums.features)
     if (lit := request.scan.lit) is None:
         return image
     return image.replace(

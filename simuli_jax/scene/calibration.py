@@ -10,11 +10,13 @@ from jaxtyping import Array, Float, Int
 from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.geometry.poses import Motion, Pose
 
+NEVER = 1e6  # seconds; a row of times is padded from here on
+
 
 def _at_time(
     values: Float[Array, "sensors frames *shape"],
     times: Float[Array, "sensors frames"],
-    sensor: Int[AnyArray, ""],
+    sensor: Int[AnyArray, ""] | int,
     time: Float[AnyArray, ""],
 ) -> Float[Array, "*shape"]:
     values, last = jnp.asarray(values), times.shape[1] - 1
@@ -27,27 +29,46 @@ def _at_time(
 class Calibration(struct.PyTreeNode):
     """Corrections to the log's poses and clocks: the cameras', then the LiDARs'.
 
-    An offset is a rotation vector and a translation in the sensor's own frame.
+    An offset is a rotation vector and a translation. A mount's is in the sensor's own frame. The
+    path's is the vehicle's, along the world's axes, so every sensor shares it and informs it.
     """
 
-    frame_times: Float[AnyArray, "sensors frames"]  # rising; a shorter row is padded far ahead
+    frame_times: Float[AnyArray, "sensors frames"]  # rising
     mounts: Float[AnyArray, "sensors 6"]
-    frames: Float[AnyArray, "sensors frames 6"]
     delays: Float[AnyArray, " sensors"]  # seconds
     readouts: Float[AnyArray, " sensors"]  # the shutter takes 1 + this times as long as stated
+    path: Float[AnyArray, "1 frames 6"] | None = None  # at the frames of the sensor with the most
+    # In place of that, runs of formats 1 and 2 have an offset for each frame, added to its mount's.
+    frames: Float[AnyArray, "sensors frames 6"] | None = None
 
-    def offset(self, sensor: Int[AnyArray, ""], time: Float[AnyArray, ""]) -> Pose:
-        pose_offset = _at_time(self.frames, self.frame_times, sensor, time)
-        return Pose.from_offset(jnp.asarray(self.mounts)[sensor] + pose_offset)
+    @property
+    def pose_offsets(self) -> Float[AnyArray, "_ frames 6"]:
+        return self.frames if self.path is None else self.path
+
+    def with_pose_offsets(self, offsets: Float[AnyArray, "_ frames 6"]) -> "Calibration":
+        return self.replace(**{"frames" if self.path is None else "path": offsets})
+
+    def _mount_offset(self, sensor: Int[AnyArray, ""], time: Float[AnyArray, ""]) -> Pose:
+        own = 0 if self.frames is None else _at_time(self.frames, self.frame_times, sensor, time)
+        return Pose.from_offset(jnp.asarray(self.mounts)[sensor] + own)
+
+    def _path_offset(self, time: Float[AnyArray, ""]) -> Float[Array, "6"]:
+        if self.path is None:
+            return jnp.zeros(6, jnp.float32)
+        times = jnp.asarray(self.frame_times)
+        return _at_time(self.path, times[(times < NEVER).sum(1).argmax(), None], 0, time)
 
     def corrected(
         self, sensor: Int[AnyArray, ""], motion: Motion, time: Float[AnyArray, ""]
     ) -> tuple[Motion, Float[Array, ""]]:
         """Where and when the sensor really was."""
         delay, pose = jnp.asarray(self.delays)[sensor], motion.world_from_local
-        turned = Pose.from_offset(jnp.concatenate([motion.angular_velocity * delay, jnp.zeros(3)]))
-        later = (turned @ pose).replace(position=pose.position + motion.velocity * delay)
-        return motion.replace(world_from_local=later @ self.offset(sensor, time)), time + delay
+        rates = jnp.concatenate([motion.angular_velocity, motion.velocity])
+        # It turns about itself. About the vehicle's origin would differ by a millimetre or two.
+        offset = Pose.from_offset(rates * delay + self._path_offset(time))
+        moved = (offset @ pose).replace(position=pose.position + offset.position)
+        true = moved @ self._mount_offset(sensor, time)
+        return motion.replace(world_from_local=true), time + delay
 
 
 class Exposure(struct.PyTreeNode):

@@ -22,6 +22,7 @@ SHUTTERS = {
     "right_to_left": (-1, 0),
 }
 MAX_PIXELS = 1 << 27
+CLIPPED = 0.98  # a colour from here up may have been brighter; JPEG leaves white a little lower
 # In pixels: the deviation of a pixel's own square. No Gaussian is drawn thinner.
 PIXEL_BLUR = 12**-0.5
 # A flat chart serves while it is no more than this many times the image's area.

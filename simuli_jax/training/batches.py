@@ -20,11 +20,12 @@ from simuli_jax.survey.free_space import FreeSpace
 from simuli_jax.training.config import Config
 from simuli_jax.training.requests import Requests
 from simuli_jax.training.sky_mask import RayEnds, sky_mask_of
+from simuli_jax.training.strides import Phases, Shift
 from simuli_jax.training.training_frames import TrainingFrames
 
 # Frames beyond this are decoded again each time, so a longer log needs no more memory. Sweeps are
 # far slower to decode for their size, so images cannot take their room.
-IMAGE_CACHE_BYTES, SWEEP_CACHE_BYTES = 3 << 30, 1 << 30
+IMAGE_CACHE_BYTES, SWEEP_CACHE_BYTES = 2 << 30, 1 << 30
 _BATCHES_AHEAD = 4
 _CLOUDS_KEPT = 256
 
@@ -35,6 +36,7 @@ class ImageExample(struct.PyTreeNode):
     valid: Bool[AnyArray, "height width"]
     windows: Bool[AnyArray, "height-10 width-10"]  # SSIM windows that are valid throughout
     sky_mask: Int8[AnyArray, "height width"]  # as `sky_mask_of` gives it
+    shift: Shift | None = None  # of the request's rays, to the pixels that `colours` are of
 
 
 class SweepExample(struct.PyTreeNode):
@@ -54,17 +56,21 @@ class TrainingData(TrainingFrames):
     """Also keeps the frames that it has decoded, as far as there is room."""
 
     def __init__(self, log: Log, config: Config) -> None:
-        super().__init__(log)
+        super().__init__(log, config.step_pixels)
         for name, camera in log.drive.cameras.items():
             if min(camera.shape) < SSIM_WINDOW:
                 raise SimuliError(f"{name}: images under {SSIM_WINDOW} pixels a side cannot train")
-        self.requests = Requests(log.drive)
+        self.requests = Requests(self.drive, self.strides)
+        strided = [frame for frame in self.images if frame.sensor in self.requests.shifts]
+        cameras = self.drive.cameras
+        self._phases = Phases(strided, cameras, self.strides, self._full_image, config.seed)
         self._config = config
         self._cache: dict[Frame, Any] = {}
         self._room = {ImageExample: IMAGE_CACHE_BYTES, SweepExample: SWEEP_CACHE_BYTES}
         self._lock = threading.Lock()
         self._usual_masks: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-        self._constants = {id(array) for array in jax.tree.leaves(self.requests.camera_scans)}
+        constants = jax.tree.leaves((self.requests.camera_scans, self.requests.shifts))
+        self._constants = {*map(id, constants)}
         self._turns = functools.lru_cache(8)(self._shuffled)
         self.free_space = functools.lru_cache(_CLOUDS_KEPT)(self._free_space)
         self._ray_ends = functools.lru_cache(_CLOUDS_KEPT)(
@@ -72,11 +78,13 @@ class TrainingData(TrainingFrames):
         )
 
     def example(self, frame: Frame) -> Any:
-        """An `ImageExample` or a `SweepExample`, of NumPy arrays."""
+        """An `ImageExample` or a `SweepExample`, of NumPy arrays. An image is coarse."""
         if frame in self._cache:
             return self._cache[frame]
         if frame.sensor in self.drive.cameras:
-            image = super().image(frame)
+            image = self._coarse(frame, full := self._full_image(frame))
+            if frame.sensor in self.requests.shifts:
+                self._phases.keep(frame, full)
             masks = (*self._masks(frame.sensor, image.valid), self._sky_mask(frame))
             example: Any = ImageExample(self.requests.of_image(frame), image.colours, *masks)
         else:
@@ -89,6 +97,14 @@ class TrainingData(TrainingFrames):
                 self._cache[frame] = example
                 self._room[type(example)] -= size
         return example
+
+    def in_epoch(self, frame: Frame, epoch: int) -> Any:
+        """As `example`, with an image's pixels at full size: those of this epoch's phase."""
+        example = self.example(frame)
+        if not (shift := self.requests.shifts.get(frame.sensor)):
+            return example
+        phase, colours = self._phases.of(frame, epoch)
+        return example.replace(colours=colours, shift=shift.to(phase, self.strides[frame.sensor]))
 
     def is_constant(self, array: Any) -> bool:
         """Whether a camera's frames share this very array, so that a device should keep it."""
@@ -140,7 +156,8 @@ class TrainingData(TrainingFrames):
                 return None
             of_images = frames is self.images
             epoch, place = divmod(turn, len(self._turns(of_images, 0, devices)))
-            return self.example(frames[self._turns(of_images, epoch, devices)[place, device]])
+            index = self._turns(of_images, epoch, devices)[place, device]
+            return self.in_epoch(frames[index], epoch)
 
         turn, wait = divmod(step, self._config.sweep_every if self.images else 1)
         return Batch(draw(self.images, step), None if wait else draw(self.sweeps, turn))

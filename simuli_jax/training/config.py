@@ -38,6 +38,11 @@ class Config:
         0,
         "Shrink images by a whole factor to at most this many pixels. With 0 they keep their size.",
     )
+    step_pixels: int = _setting(
+        650_000,
+        "The most pixels of an image that one step trains on. Of a larger image it takes every "
+        "second, third or so, and other ones the next time. With 0 it takes all. Not in the paper.",
+    )
     typical_steps: int = _setting(
         30_000,
         "With --steps=0, the steps for 80 images and 100 m on one device. Others scale from it.",
@@ -138,6 +143,9 @@ class Config:
     )
     cover_weight: float = _setting(
         0.1, "The loss on sky that shows where a LiDAR met a surface. Not in the paper."
+    )
+    tint_weight: float = _setting(
+        0.03, "The tie of the scene's own colours to those of the cameras. Not in the paper."
     )
     refine_sensors: bool = _setting(
         True, "Learn corrections to the sensors' mounts, clocks and beams. Not in the paper."

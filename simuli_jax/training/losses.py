@@ -1,5 +1,6 @@
 """The paper's losses, and the priors on what we learn beyond it."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -7,6 +8,7 @@ from simuli_jax.rendering.frames import SimulatedImage, SimulatedSweep
 from simuli_jax.rendering.operations import add_penalties, add_smoothing, mean_ssim
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.scene import Scene
+from simuli_jax.sensors.cameras import CLIPPED
 from simuli_jax.training.batches import ImageExample, SweepExample
 from simuli_jax.training.config import Config
 from simuli_jax.training.plan import Plan
@@ -18,6 +20,9 @@ Terms = dict[str, Float[Array, ""]]
 SKY_SMOOTHNESS = 0.3
 # No return is weaker evidence than a return: glass and dark paint give none either.
 _OPEN_SHARE = 0.15
+# What every camera clips could be any tint that their gains brighten to white. So it is drawn
+# towards white in the scene too, too weakly to overrule a camera that shows its colour.
+_WHITENING = 0.1
 _GRID_SMOOTHNESS = 0.1
 _FRAME_GRID_PRIOR = 0.1
 _ACTOR_SMOOTHNESS, _STIFFNESS = 1e-3, 3e-6
@@ -44,13 +49,17 @@ def image_terms(
 ) -> tuple[Terms, Float[Array, "height width"]]:
     """Also gives each pixel's error."""
     target = example.colours / jnp.float32(255)
+    # A clipped pixel is a bound, which any brighter colour meets.
+    is_clipped = target >= CLIPPED
+    colours = jnp.where(is_clipped & (image.colours > target), target, image.colours)
     # XLA sums over a last axis of three many times more slowly than it adds three slices.
-    misses = jnp.abs(image.colours - target)
+    misses = jnp.abs(colours - target)
     errors = (misses[..., 0] + misses[..., 1] + misses[..., 2]) / 3
+    misses += _WHITENING * is_clipped * jnp.maximum(target - image.true_colours, 0)
     terms = {
         "photo": config.photo_weight
         * _mean(misses, jnp.broadcast_to(example.valid[..., None], target.shape)),
-        "ssim": config.ssim_weight * (1 - mean_ssim(image.colours, target, example.windows)),
+        "ssim": config.ssim_weight * (1 - mean_ssim(colours, target, example.windows)),
     }
     if config.cover_weight:
         wrong = (example.sky_mask == SOLID) * (1 - image.opacities)
@@ -116,6 +125,11 @@ def smoothed(
     )
 
 
+def _gain(grids: Float[Array, "*cells 4 3"]) -> Float[Array, "3"]:
+    """Less one, for red, green and blue."""
+    return jnp.diagonal(grids.reshape(-1, 4, 3).mean(0))
+
+
 def exposure_priors(scene: Scene, example: ImageExample, config: Config) -> Terms:
     request, calibration = example.request, scene.calibration
     assert request.sensor is not None
@@ -123,7 +137,12 @@ def exposure_priors(scene: Scene, example: ImageExample, config: Config) -> Term
     own_part = grid - scene.exposure.cameras[request.sensor]
     smoothness = _GRID_SMOOTHNESS * _variation(grid, 3)
     smoothness += _variation(own_part, 3) + _FRAME_GRID_PRIOR * jnp.mean(own_part**2)
+    # The grids could undo any tint of the scene. So each is held near a plain gain, and the
+    # cameras' gains near one on average.
+    plain = jax.lax.stop_gradient(_gain(grid)) * jnp.eye(4, 3, dtype=jnp.float32)
+    tint = _norm((grid - plain).reshape(-1, 12)).mean() + _norm(_gain(scene.exposure.cameras))
     return {
+        "tint": config.tint_weight * tint,
         "smoothness": config.smoothness_weight * smoothness,
         "drift": config.drift_weight * _norm(grid.reshape(-1, 12)).mean(),
     }
@@ -131,7 +150,7 @@ def exposure_priors(scene: Scene, example: ImageExample, config: Config) -> Term
 
 def pose_priors(scene: Scene) -> Float[Array, ""]:
     levers = jnp.repeat(jnp.array([_LEVER, 1]), 3)
-    pose_offset = jnp.sum((scene.calibration.frames * levers) ** 2, axis=-1)
+    pose_offset = jnp.sum((scene.calibration.pose_offsets * levers) ** 2, axis=-1)
     actors = _ACTOR_SMOOTHNESS * scene.bodies.roughness()
     actors += _STIFFNESS * scene.bending.energy() if scene.bending else 0
     return actors + _POSE_OFFSET_PRIOR * pose_offset.mean()

@@ -51,7 +51,7 @@ DENSE_RATES = {
     "actors": np.repeat([5e-4, 2e-3], 3),
     "bends": 2e-3,
     "mounts": np.repeat([6e-5, 6e-4], 3),
-    "pose_offsets": np.repeat([4e-5, 4e-4], 3),
+    "pose_offsets": np.repeat([2e-5, 2e-4], 3),
     "delays": 5e-5,
     "readouts": 2e-3,
     "gains": 3e-4,
@@ -116,7 +116,7 @@ def dense_parameters(scene: Scene) -> dict[str, optax.Params]:
         "frame_grids": scene.exposure.frames,
         "actors": scene.bodies.offsets,
         "mounts": scene.calibration.mounts,
-        "pose_offsets": scene.calibration.frames,
+        "pose_offsets": scene.calibration.pose_offsets,
         "delays": scene.calibration.delays,
         "readouts": scene.calibration.readouts,
         "gains": [response.gains for response in scene.responses],
@@ -131,11 +131,8 @@ def with_dense_parameters(scene: Scene, p: dict[str, optax.Params]) -> Scene:
         exposure=scene.exposure.replace(cameras=p["camera_grids"], frames=p["frame_grids"]),
         bodies=scene.bodies.replace(offsets=p["actors"]),
         bending=scene.bending and scene.bending.replace(offsets=p["bends"]),
-        calibration=scene.calibration.replace(
-            mounts=p["mounts"],
-            frames=p["pose_offsets"],
-            delays=p["delays"],
-            readouts=p["readouts"],
+        calibration=scene.calibration.with_pose_offsets(p["pose_offsets"]).replace(
+            mounts=p["mounts"], delays=p["delays"], readouts=p["readouts"]
         ),
         responses=tuple(
             response.replace(gains=gains, return_logits=logits, biases=biases)

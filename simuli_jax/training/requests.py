@@ -1,6 +1,7 @@
 """The requests to the renderer that repeat a drive's recorded frames."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -9,17 +10,25 @@ from simuli_jax.geometry.arrays import single_precision
 from simuli_jax.logs.log import Drive, Frame
 from simuli_jax.rendering.frames import FrameRequest
 from simuli_jax.sensors.rays import Rays, Scan
+from simuli_jax.training.strides import Shift
 
 
 class Requests:
-    def __init__(self, drive: Drive) -> None:
+    """`drive` has the coarse cameras. Their rays get the blur of a pixel at full size."""
+
+    def __init__(self, drive: Drive, strides: Mapping[str, int]) -> None:
         self._drive = drive
         self._sensors = [*drive.cameras, *drive.lidars]
-        self.camera_scans = {name: camera.scan() for name, camera in drive.cameras.items()}
-        self._kinds = {
-            name: str((scan.shape, [np.shape(leaf) for leaf in jax.tree.leaves(scan)]))
-            for name, scan in self.camera_scans.items()
-        }
+        self.camera_scans: dict[str, Scan] = {}
+        self.shifts: dict[str, Shift] = {}
+        self._kinds: dict[str, str] = {}
+        for name, camera in drive.cameras.items():
+            scan = camera.scan()
+            self.camera_scans[name] = scan.replace(blur=scan.blur / np.float32(strides[name]))
+            if strides[name] > 1:
+                self.shifts[name] = Shift.none(camera)
+            leaves = jax.tree.leaves((scan, self.shifts.get(name)))
+            self._kinds[name] = str((scan.shape, [*map(np.shape, leaves)]))
 
     def kind(self, frame: Frame) -> str:
         """Frames of one kind share a compiled program."""

@@ -17,6 +17,10 @@ _KEPT = ("sweep_every", "anchor_neighbours")
 def with_kept_settings(run: Run, config: Config) -> tuple[Config, list[str]]:
     """Also gives a note for each setting that the run overrules."""
     kept = {n: run.settings[n] for n in _KEPT if run.settings[n] != getattr(config, n)}
+    # Before strides, cpu.flags had as its max_pixels what it now has as its step_pixels.
+    limits = run.settings["max_pixels"], config.max_pixels
+    if "step_pixels" not in run.settings and limits == (config.step_pixels, 0) != (0, 0):
+        kept["max_pixels"] = config.step_pixels
     notes = [f"The run began with --{name}={value}, and keeps that" for name, value in kept.items()]
     return dataclasses.replace(config, **kept), notes
 

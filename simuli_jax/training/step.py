@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from simuli_jax.rendering.frames import render_image, render_sweep
+from simuli_jax.rendering.frames import SimulatedImage, render_image, render_sweep
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
 from simuli_jax.training import exchange, losses, optimiser
-from simuli_jax.training.batches import Batch, SweepExample
+from simuli_jax.training.batches import Batch, ImageExample, SweepExample
 from simuli_jax.training.config import Config
 from simuli_jax.training.plan import Plan
 from simuli_jax.training.state import RowState, TrainState
@@ -39,6 +39,16 @@ def _attribution(tags: Array, errors: Array, valid: Array) -> Float[Array, ""]:
     return jnp.sum(tags * jax.lax.stop_gradient(errors + _SEEN) * valid)
 
 
+def _rendered(
+    scene: Scene, example: ImageExample, config: Config, **options: Any
+) -> SimulatedImage:
+    request = example.request
+    if example.shift:
+        scan, options["aim_slack"] = example.shift.applied(request.scan)
+        request = request.replace(scan=scan)
+    return render_image(scene, request, _OPEN_SKY if config.cover_weight else 0, **options)
+
+
 def _gradients(
     scene: Scene, batch: Batch, config: Config, order_from: Any = None, with_priors: bool = True
 ) -> tuple[Any, losses.Terms]:
@@ -51,10 +61,7 @@ def _gradients(
         terms = {"poses": losses.pose_priors(varied)} if with_priors else {}
         attribution = jnp.float32(0)
         if picture := batch.image:
-            open_sky = _OPEN_SKY if config.cover_weight else 0
-            image = render_image(
-                varied, picture.request, open_sky, tags=tags["camera"], order_from=order_from
-            )
+            image = _rendered(varied, picture, config, tags=tags["camera"], order_from=order_from)
             image_terms, errors = losses.image_terms(image, picture, config)
             terms |= image_terms | losses.exposure_priors(varied, picture, config)
             attribution += _attribution(image.tags, errors, picture.valid)

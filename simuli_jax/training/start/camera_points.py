@@ -94,7 +94,8 @@ def _of_image(
         side = depth.camera.downscale // camera.downscale
         cells = depth.ambiguous.repeat(side, 0).repeat(side, 1)
         guessed[: cells.shape[0], : cells.shape[1]] = cells
-    gaps, sky = _fill_gaps(camera, pose, found, textured, guessed)
+    height = data.drive.mounts[frame.sensor].position[2]
+    gaps, sky = _fill_gaps(camera, pose, found, textured, guessed, height)
     parts = [found, gaps]
     if depth:
         parts.append(_from_stereo(camera, pose, depth, np.isfinite(range_image), textured))
@@ -124,7 +125,8 @@ def _from_stereo(
     y, x = side * rows + side // 2, side * columns + side // 2
     near_return = ndimage.maximum_filter(has_return, 2 * side + 1)
     arms = pose.rotate(camera.rays.directions[y, x] * depth.ranges[rows, columns, None])
-    kept = textured[y, x] & ~near_return[y, x] & (arms[:, 2] > 0)
+    # Below the horizon, surfaces that go on from the returns are surer, where there are any.
+    kept = textured[y, x] & ~near_return[y, x] & ((arms[:, 2] > 0) | ~has_return.any())
     return _Pixels(x[kept], y[kept], pose.position + arms[kept], np.zeros((kept.sum(), 3)))
 
 
@@ -134,10 +136,12 @@ def _fill_gaps(
     returns: _Pixels,
     textured: Bool[np.ndarray, "height width"],
     guessed: Bool[np.ndarray, "height width"],
+    height: float,
 ) -> tuple[_Pixels, Bool[np.ndarray, "height width"]]:
     """Points on surfaces carried on past the returns; and the sky's pixels.
 
     Above the horizon that is only a guess, made in the pixels that stereo cannot settle.
+    `height` is the camera's on the vehicle, whose origin is mostly at or near the road.
     """
     pixel_angle = camera.pixel_angles.mean()
     stride = max(2, round(GAP_SPACING / pixel_angle))
@@ -160,7 +164,9 @@ def _fill_gaps(
         sure = normals.any(-1) & (gaps * pixel_angle < _SURE_REACH)
     else:  # a camera that shares no view with a LiDAR
         ranges = _STREET_WIDTH / np.maximum(np.hypot(own[:, 0], own[:, 1]), 0.1)
-        normals, sure = np.zeros_like(own), np.zeros(len(x), bool)
+        to_road = height / np.maximum(-own[:, 2], 1e-3) if height > _KERB else np.inf
+        normals = (to_road < ranges)[:, None] * np.array([0.0, 0, 1])
+        ranges, sure = np.minimum(ranges, to_road), np.zeros(len(x), bool)
 
     up = own[:, 2] > 0
     is_sky, sky = up & ~textured[y, x], np.zeros(camera.shape, bool)

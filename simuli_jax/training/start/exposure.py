@@ -12,6 +12,7 @@ from jaxtyping import Float
 from simuli_jax.geometry.clouds import at_most
 from simuli_jax.geometry.occlusion import are_shown, nearest_ranges
 from simuli_jax.logs.log import Frame
+from simuli_jax.sensors.cameras import CLIPPED
 from simuli_jax.training.start.camera_points import Poses
 from simuli_jax.training.training_frames import TrainingFrames
 
@@ -37,6 +38,13 @@ def camera_gains(data: TrainingFrames, poses: Poses) -> Float[np.ndarray, "camer
                 equations.append(np.eye(count)[[a]] - np.eye(count)[[b]])
                 ratios.append(np.median(shared, axis=0, keepdims=True))
     return np.exp(np.linalg.lstsq(np.vstack(equations), np.vstack(ratios))[0])
+
+
+def true_colours(
+    colours: Float[np.ndarray, "*n 3"], gain: Float[np.ndarray, "3"]
+) -> Float[np.ndarray, "*n 3"]:
+    """A clipped white over a gain would be a tinted grey, so it stays at least white."""
+    return np.where(colours >= CLIPPED, np.maximum(colours / gain, 1), colours / gain)
 
 
 def _log_colours(

@@ -17,13 +17,13 @@ from simuli_jax.geometry.poses import Pose
 from simuli_jax.rendering.operations import add_sky
 from simuli_jax.scene.bending import Bending
 from simuli_jax.scene.bodies import Bodies
-from simuli_jax.scene.calibration import Calibration, Exposure, Response
+from simuli_jax.scene.calibration import NEVER, Calibration, Exposure, Response
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.rays import Rays
 from simuli_jax.training.start import camera_points, lidar_points
-from simuli_jax.training.start.exposure import camera_gains
+from simuli_jax.training.start.exposure import camera_gains, true_colours
 from simuli_jax.training.start.mounts import mount_offsets
 from simuli_jax.training.start.options import StartOptions
 from simuli_jax.training.start.point_clouds import Cloud, joined, thinned, voxelised
@@ -35,8 +35,7 @@ CAMERA_OPACITY, LIDAR_OPACITY = 0.6, 0.8
 _NEIGHBOURS = 8
 _LIDAR_THICKNESS = 0.005
 _CAMERA_FLATNESS = 0.1
-_FAR_FUTURE = 1e6
-_BLOCKED_SWEEPS, _NEVER = 12, -30.0
+_BLOCKED_SWEEPS, _BLOCKED_LOGIT = 12, -30.0
 
 
 def initial_scene(data: TrainingFrames, options: StartOptions) -> tuple[Scene, Pair[np.ndarray]]:
@@ -58,9 +57,9 @@ def initial_scene(data: TrainingFrames, options: StartOptions) -> tuple[Scene, P
         for found in camera_points.of_images(data, poses, bodies):
             rays = drive.cameras[found.frame.sensor].rays.flat()
             gain = gains[[*drive.cameras].index(found.frame.sensor)]
-            colours = single_precision(data.image(found.frame).colours / gain)
+            colours = single_precision(true_colours(data.image(found.frame).colours / 255, gain))
             sky.add(rays, colours, poses[found.frame], found.sky)
-            yield found.cloud.replace(features=found.cloud.features / gain)
+            yield found.cloud.replace(features=true_colours(found.cloud.features, gain))
 
     share = options.lidar_share if data.images and data.sweeps else float(not data.images)
     lidar_rows = round(share * options.max_gaussians)
@@ -117,20 +116,20 @@ def _response(data: TrainingFrames, lidar: str) -> Response:
     sampled = [data.sweep(frame).valid for frame in frames[:: 1 + len(frames) // _BLOCKED_SWEEPS]]
     # A list's rays are others in each sweep.
     blocked = ~np.any(sampled, axis=0) & (len(sampled) >= _BLOCKED_SWEEPS // 2) & (shape[0] > 1)
-    return Response(np.zeros((shape[0], 2)), _NEVER * blocked, np.zeros((shape[0], 3)))
+    return Response(np.zeros((shape[0], 2)), _BLOCKED_LOGIT * blocked, np.zeros((shape[0], 3)))
 
 
 def _calibration(data: TrainingFrames) -> Calibration:
     sensors = [*data.drive.cameras, *data.drive.lidars]
     rows = [sorted(f.time for f in data.drive.select([sensor], "train")) for sensor in sensors]
     count, frames = len(rows), max(map(len, rows))
-    times = [[*row, *(_FAR_FUTURE * (k + 1) for k in range(frames - len(row)))] for row in rows]
+    times = [[*row, *(NEVER * (k + 1) for k in range(frames - len(row)))] for row in rows]
     return Calibration(
         frame_times=np.array(times),
         mounts=np.zeros((count, 6)),
-        frames=np.zeros((count, frames, 6)),
         delays=np.zeros(count),
         readouts=np.zeros(count),
+        path=np.zeros((1, frames, 6)),
     )
 
 
@@ -187,7 +186,7 @@ def _splat_sky(sums: Array, rays: Rays, pixels: Array, wxyz: Array, sky: Array) 
     """Adds colours and counts: the transpose of sampling."""
     motion = jnp.concatenate([rotations.as_matrix(wxyz).ravel(), jnp.zeros(3, jnp.float32)])
     wanted = sky.ravel().astype(jnp.float32)
-    colours = pixels.reshape(-1, 3) / jnp.float32(255)
+    colours = pixels.reshape(-1, 3)
     _, spread = jax.vjp(
         lambda t: add_sky(colours, t, rays.directions, rays.times, motion, wanted), sums[0]
     )
