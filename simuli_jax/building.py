@@ -28,6 +28,7 @@ from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
 from simuli_jax.training.loop import train_stretch
 from simuli_jax.training.plan import Plan, forecast, hosts_side_by_side, planned
+from simuli_jax.training.start.lenses import with_refined_lenses
 from simuli_jax.training.training_frames import TrainingFrames
 
 _POLL_SECONDS = 1.0
@@ -59,8 +60,8 @@ def build(
     log = log_for(data, folder, config, surveys)
     run = train_on(log, full_name(data), folder, config, checkpoint_seconds, say, cache)
     if jax.process_index() == 0:
-        log = log.keeping(run.drive.frames)
-        write_preview(path := folder / "preview.png", Simulator.of(run.scene(), log.drive), log)
+        log = log.as_in(run.drive)
+        write_preview(path := folder / "preview.png", Simulator.of(run.scene(), run.drive), log)
         say(f"Recorded beside simulated: {path}")
     return run
 
@@ -122,7 +123,7 @@ def train_on(
         multihost_utils.sync_global_devices("run created")
 
         run = runs.open_run(folder)
-        log, stretches, done = log.keeping(run.drive.frames), run.stretches, run.progress()
+        log, stretches, done = log.as_in(run.drive), run.stretches, run.progress()
         if len(stretches) == 1:
             only = only or TrainingData(log, config)
         plan = Plan(config, stretches, len(log.drive.cameras))
@@ -148,7 +149,8 @@ def _read_frames(
 ) -> tuple[Log, TrainingData | None]:
     """Finds a bad file now, not an hour in, and keeps each sweep's rays.
 
-    Gives the log without its bad frames. A drive of one stretch also keeps what was decoded.
+    Gives the log without its bad frames, and with refined lenses. A drive of one stretch
+    that needed neither also keeps what was decoded.
     """
     only = TrainingData(log, config) if len(planned(log, config).stretches) == 1 else None
     data, numbers = only or TrainingFrames(log), {f: i for i, f in enumerate(log.drive.frames)}
@@ -164,6 +166,10 @@ def _read_frames(
     if whole is not log:  # an image's sky mask needs the sweeps near it, and would share their fate
         data = TrainingFrames(whole)
     whole, more = screened(whole, whole.drive.select(whole.drive.cameras), read)
+    if config.refine_sensors:
+        data = data if whole is log and only else TrainingFrames(whole, config.step_pixels)
+        whole, findings = with_refined_lenses(whole, data)
+        more = [*more, *map(str, findings)]
     for note in (*notes, *more):
         say(note)
     if whole is log:

@@ -122,6 +122,15 @@ class Log:
         }
         return dataclasses.replace(self, drive=dataclasses.replace(drive, frames=kept, **parts))
 
+    def as_in(self, run: Drive) -> Self:
+        """With the frames that a run kept of it, and the lenses that it refined."""
+        kept = self.keeping(run.frames)
+        cameras = {
+            name: dataclasses.replace(camera, lens=run.cameras[name].lens)
+            for name, camera in kept.drive.cameras.items()
+        }
+        return dataclasses.replace(kept, drive=dataclasses.replace(kept.drive, cameras=cameras))
+
 
 @dataclasses.dataclass(frozen=True)
 class ReadOptions:

@@ -63,7 +63,7 @@ def assemble(
         platform=found.platform,
         estimates=found,
     )
-    return survey.keeping(settled.drive.frames) if settled else survey
+    return survey.as_in(settled.drive) if settled else survey
 
 
 def _inputs(chosen: Selection) -> Any:

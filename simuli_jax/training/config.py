@@ -117,6 +117,9 @@ class Config:
 
     photo_weight: float = _setting(0.8, "The L1 loss on colour.")
     ssim_weight: float = _setting(0.2, "The loss on structural similarity (SSIM).")
+    squared_weight: float = _setting(
+        4.0, "The L2 loss on colour, which favours errors that the eye sees. Not in the paper."
+    )
     range_weight: float = _setting(0.01, "The L1 loss on a LiDAR's range.")
     intensity_weight: float = _setting(0.1, "The L1 loss on a LiDAR's intensity.")
     drop_weight: float = _setting(0.05, "The loss on whether a LiDAR's ray returns.")

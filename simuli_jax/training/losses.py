@@ -55,17 +55,19 @@ def image_terms(
     # XLA sums over a last axis of three many times more slowly than it adds three slices.
     misses = jnp.abs(colours - target)
     errors = (misses[..., 0] + misses[..., 1] + misses[..., 2]) / 3
-    misses += _WHITENING * is_clipped * jnp.maximum(target - image.true_colours, 0)
+    greyness = is_clipped * jnp.maximum(target - image.true_colours, 0)
+    photo = config.photo_weight * (misses + _WHITENING * greyness)
+    photo += config.squared_weight * misses**2
     terms = {
-        "photo": config.photo_weight
-        * _mean(misses, jnp.broadcast_to(example.valid[..., None], target.shape)),
+        "photo": _mean(photo, jnp.broadcast_to(example.valid[..., None], target.shape)),
         "ssim": config.ssim_weight * (1 - mean_ssim(colours, target, example.windows)),
     }
     if config.cover_weight:
         wrong = (example.sky_mask == SOLID) * (1 - image.opacities)
         wrong += _OPEN_SHARE * (example.sky_mask == OPEN) * image.opacities
         terms["cover"] = config.cover_weight * _mean(wrong, example.valid)
-    return terms, errors
+    # By the loss's slope, so that relocation too favours edges, lettering and marks over noise.
+    return terms, errors * (1 + 2 * config.squared_weight * errors)
 
 
 def sweep_terms(

@@ -4,6 +4,7 @@ import dataclasses
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.logs.log import Frame, Image, Log, Sweep
+from simuli_jax.scene.bodies import Bodies
 from simuli_jax.training.strides import coarse_camera, coarse_image, stride_of
 
 
@@ -33,6 +34,10 @@ class TrainingFrames:
 
     def sweep(self, frame: Frame) -> Sweep:
         return self._log.read_sweep(_for_training(frame))
+
+    def bodies(self) -> Bodies:
+        paths, sizes = ([getattr(track, n) for track in self.tracks] for n in ("path", "size"))
+        return Bodies.following(paths, sizes, self.drive.span)
 
     def nearest_sweeps(self, time: float) -> tuple[Frame, ...]:
         """Of each LiDAR."""

@@ -16,7 +16,6 @@ from simuli_jax.geometry.arrays import normalised, single_precision
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.rendering.operations import add_sky
 from simuli_jax.scene.bending import Bending
-from simuli_jax.scene.bodies import Bodies
 from simuli_jax.scene.calibration import NEVER, Calibration, Exposure, Response
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.pair import Pair
@@ -40,12 +39,7 @@ _BLOCKED_SWEEPS, _BLOCKED_LOGIT = 12, -30.0
 
 def initial_scene(data: TrainingFrames, options: StartOptions) -> tuple[Scene, Pair[np.ndarray]]:
     """Also gives, for each set, the range from which each row was seen."""
-    drive, times = data.drive, [frame.time for frame in data.drive.frames]
-    bodies = Bodies.following(
-        [track.path for track in data.tracks],
-        [track.size for track in data.tracks],
-        (min(times), max(times)),
-    )
+    drive, bodies = data.drive, data.bodies()
     sky, calibration = _SkySum(options.sky_size), _calibration(data)
     if options.refine_sensors:
         calibration.mounts[: len(drive.cameras)] = mount_offsets(data, bodies)

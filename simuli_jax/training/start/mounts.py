@@ -2,6 +2,9 @@
 
 Training cannot do this alone: Gaussians shift to suit a wrong mount much sooner than its gradient
 corrects it. Here the geometry is fixed and the colours are eliminated, so Gauss-Newton gets there.
+
+An offset is a mount's six numbers, and then two of the lens: the share by which its focal length is
+longer than stated, and what is missing from its first radial term.
 """
 
 import collections
@@ -32,7 +35,8 @@ _PIXEL, _CELL, _GRAZE = 0.002, 0.02, 0.1
 # so those rounds only turn the cameras.
 _ROUNDS = ((0.008, 2), (0.004, 2), (0.0, 5))
 # What a calibration may well be off by, and how many independent samples a camera's are worth.
-_PRIOR, _SAMPLES = np.repeat([np.radians(0.5), 0.05], 3), 1000
+_PRIOR, _SAMPLES = np.r_[np.repeat([np.radians(0.5), 0.05], 3), 0.02, 0.03], 1000
+_MOUNT = 6  # of an offset's numbers
 _SLIP = 0.2  # pixels, by which an edge may miss at the right mount
 _DARK = 0.05  # added to grey levels, whose logarithms make exposure an offset
 
@@ -46,33 +50,49 @@ class _View(NamedTuple):
     points: Int[np.ndarray, " n"]
     pixels: Float[np.ndarray, "n 2"]
     pixel_by_surface: Float[np.ndarray, "n 2 3"]  # for a step along the surface, in the world
-    surface_by_offset: Float[np.ndarray, "n 3 6"]  # the step that the mount's offset amounts to
-    pixel_by_offset: Float[np.ndarray, "n 2 6"]
+    surface_by_offset: Float[np.ndarray, "n 3 offset"]  # the step that an offset amounts to
+    pixel_by_offset: Float[np.ndarray, "n 2 offset"]
 
 
 class _Samples(NamedTuple):
     values: Float[np.ndarray, " n"]
     edges: Float[np.ndarray, " n"]  # their change over a pixel
     slopes: Float[np.ndarray, "n 3"]  # along the surface
-    surface_by_offset: Float[np.ndarray, "n 3 6"]
+    surface_by_offset: Float[np.ndarray, "n 3 offset"]
     points: Int[np.ndarray, " n"]
     images: Int[np.ndarray, " n"]
 
 
 def mount_offsets(data: TrainingFrames, bodies: Bodies) -> Float[np.ndarray, "cameras 6"]:
     """As `Calibration.mounts` holds them. Zero without a spinning LiDAR, which gives normals."""
-    offsets = np.zeros((len(data.drive.cameras), 6))
+    return _solved(data, bodies, _MOUNT)[0]
+
+
+def lens_offsets(
+    data: TrainingFrames, bodies: Bodies
+) -> tuple[Float[np.ndarray, "cameras 2"], Float[np.ndarray, "cameras 2 2"]]:
+    """With their covariances, which allow for the mounts being unknown too."""
+    offsets, covariances = _solved(data, bodies, len(_PRIOR))
+    return offsets[:, _MOUNT:], covariances[:, _MOUNT:, _MOUNT:]
+
+
+def _solved(
+    data: TrainingFrames, bodies: Bodies, size: int
+) -> tuple[Float[np.ndarray, "cameras size"], Float[np.ndarray, "cameras size size"]]:
+    offsets = np.zeros((len(data.drive.cameras), size))
+    covariances = np.tile(np.diag(_PRIOR[:size] ** 2), (len(offsets), 1, 1))
     views = _views(data, bodies) if data.images and data.sweeps else []
     cameras = np.array([view.camera for view in views])
     for blur, steps in _ROUNDS if views else ():
         planes = [*ahead(functools.partial(_planes, blur=blur), views)]
-        prior = _PRIOR * np.repeat([1, 0.01 if blur else 1], 3)
+        prior = _PRIOR * np.repeat([1, 0.01 if blur else 1, 1], [3, 3, 2])
         for _ in range(steps):
             work = [(view, i, planes[i], offsets[view.camera]) for i, view in enumerate(views)]
             parts = ahead(lambda arguments: _sample(*arguments), work)
             samples = _Samples(*map(np.concatenate, zip(*parts, strict=True)))
-            offsets += _step(samples, cameras, offsets, prior)
-    return offsets
+            step, covariances = _step(samples, cameras, offsets, prior[:size])
+            offsets += step
+    return offsets, covariances
 
 
 def _views(data: TrainingFrames, bodies: Bodies) -> list[_View]:
@@ -144,7 +164,11 @@ def _view(
     moved = camera.project(local[:, None] + nudge * axes.T) - pixels[:, None]
     by_point = np.nan_to_num(np.swapaxes(moved, 1, 2)) / (nudge * side)
     # An offset moves a point as the camera sees it; its ray then meets the surface elsewhere.
-    shifts = np.concatenate([np.cross(arms[:, None], axes), 0 * normals - axes], axis=1)
+    outwards = (pixels - camera.project(np.array([0, 0, 1.0]))) / side
+    bends = (outwards**2).sum(-1)[:, None, None] * (pixel_angle * side) ** 2
+    radial = _moving(by_point, np.nan_to_num(outwards))[:, None]
+    moves = [np.cross(arms[:, None], axes), 0 * normals - axes, radial, radial * bends]
+    shifts = np.concatenate(moves, axis=1)
     slides = shifts - arms[:, None] * ((shifts * normals).sum(-1) / heights[:, None])[..., None]
     return _View(
         camera=list(data.drive.cameras).index(frame.sensor),
@@ -158,6 +182,14 @@ def _view(
     )
 
 
+def _moving(
+    by_point: Float[np.ndarray, "n 2 3"], pixels: Float[np.ndarray, "n 2"]
+) -> Float[np.ndarray, "n 3"]:
+    """The least moves of the points that move their images so."""
+    back = np.swapaxes(by_point, 1, 2)
+    return (back @ np.linalg.solve(by_point @ back + 1e-9 * np.eye(2), pixels[..., None]))[..., 0]
+
+
 def _planes(view: _View, blur: float) -> Float[np.ndarray, "3 height width"]:
     """The blurred image, and its slopes along x and y."""
     image = ndimage.gaussian_filter(view.log_grey, blur / view.pixel_angle, truncate=2.5)
@@ -168,13 +200,14 @@ def _sample(
     view: _View,
     number: int,
     planes: Float[np.ndarray, "3 height width"],
-    offset: Float[np.ndarray, "6"],
+    offset: Float[np.ndarray, " offset"],
 ) -> _Samples:
-    places = (view.pixels + view.pixel_by_offset @ offset).T[::-1]
+    places = (view.pixels + view.pixel_by_offset[..., : len(offset)] @ offset).T[::-1]
     values, x, y = (ndimage.map_coordinates(p, places, order=1, cval=np.nan) for p in planes)
     slopes = x[:, None] * view.pixel_by_surface[:, 0] + y[:, None] * view.pixel_by_surface[:, 1]
     images, kept = np.full(len(x), number), np.isfinite(values + x + y)
-    arrays = (values, np.hypot(x, y), slopes, view.surface_by_offset, view.points, images)
+    slides = view.surface_by_offset[..., : len(offset)]
+    arrays = (values, np.hypot(x, y), slopes, slides, view.points, images)
     return _Samples(*(array[kept] for array in arrays))
 
 
@@ -188,13 +221,16 @@ def _means(
 def _step(
     samples: _Samples,
     cameras: Int[np.ndarray, " images"],
-    offsets: Float[np.ndarray, "cameras 6"],
-    prior: Float[np.ndarray, "6"],
-) -> Float[np.ndarray, "cameras 6"]:
-    """A sample is its point's brightness plus its image's exposure, and both are unknown."""
-    shared = np.bincount(samples.points)[samples.points] > 1
+    offsets: Float[np.ndarray, "cameras offset"],
+    prior: Float[np.ndarray, " offset"],
+) -> tuple[Float[np.ndarray, "cameras offset"], Float[np.ndarray, "cameras offset offset"]]:
+    """A sample is its point's brightness plus its image's exposure, and both are unknown.
+
+    Also gives the offsets' covariances.
+    """
+    shared, size = np.bincount(samples.points)[samples.points] > 1, len(prior)
     if not shared.any():
-        return np.zeros_like(offsets)
+        return np.zeros_like(offsets), np.tile(np.diag(prior**2), (len(offsets), 1, 1))
     misses, edges, slopes, surface_by_offset, points, images = (
         array.compress(shared, axis=0) for array in samples
     )
@@ -213,10 +249,10 @@ def _step(
     # that only slide the paint along a wall.
     slopes = np.stack([_means(slope, points, weights) for slope in slopes.T], axis=-1)
     entries = np.c_[np.einsum("ni,nij->nj", slopes, surface_by_offset), np.ones(len(rows))]
-    columns = np.c_[6 * cameras[images, None] + np.arange(6), offsets.size + images]
+    columns = np.c_[size * cameras[images, None] + np.arange(size), offsets.size + images]
     shape = (len(rows), offsets.size + len(cameras))
     jacobian = sparse.csr_array(
-        (entries.ravel(), columns.ravel(), 7 * np.r_[rows, len(rows)]), shape
+        (entries.ravel(), columns.ravel(), (size + 1) * np.r_[rows, len(rows)]), shape
     )
     weighted = sparse.diags_array(weights) @ jacobian
     by_point = sparse.csr_array((np.ones(len(rows)), (points, rows))) @ weighted
@@ -226,5 +262,6 @@ def _step(
     stiffness = np.r_[np.tile(prior**-2, len(offsets)), np.ones(len(cameras))]
     gradient = weighted.T @ (misses - _means(misses, points, weights))
     gradient[: offsets.size] += stiffness[: offsets.size] * offsets.ravel()
-    step = np.linalg.solve(normal + np.diag(stiffness), -gradient)
-    return step[: offsets.size].reshape(offsets.shape)
+    inverse = np.linalg.inv(normal + np.diag(stiffness))
+    own = np.arange(offsets.size).reshape(offsets.shape)
+    return -(inverse @ gradient)[own], inverse[own[:, :, None], own[:, None]]

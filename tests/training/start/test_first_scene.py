@@ -17,6 +17,7 @@ from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
 from simuli_jax.training.start import camera_points, mounts
 from simuli_jax.training.start.first_scene import initial_scene
+from simuli_jax.training.start.lenses import with_refined_lenses
 from simuli_jax.training.training_frames import TrainingFrames
 from tests import helpers
 
@@ -97,3 +98,14 @@ def test_each_cameras_gain_is_found_and_kept_out_of_the_gaussians():
         s.camera_gaussians.harmonics[s.camera_gaussians.live, 0].mean() for s in (even, uneven)
     ]
     assert means[1] == pytest.approx(means[0], abs=0.08)
+
+
+def test_a_focal_length_that_is_off_is_corrected_and_a_right_one_is_kept(log):
+    true = log.drive.cameras["right"]
+    short = dataclasses.replace(true.lens, fx=0.97 * true.lens.fx, fy=0.97 * true.lens.fy)
+    cameras = {**log.drive.cameras, "right": dataclasses.replace(true, lens=short)}
+    wrong = dataclasses.replace(log, drive=dataclasses.replace(log.drive, cameras=cameras))
+    refined, (finding,) = with_refined_lenses(wrong, TrainingFrames(wrong))
+    assert refined.drive.cameras["right"].lens.fx == pytest.approx(true.lens.fx, rel=0.006)
+    assert refined.drive.cameras["front"] == log.drive.cameras["front"]
+    assert finding.sensor == "right"
