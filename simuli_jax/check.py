@@ -57,7 +57,7 @@ def _check_log(f: flags.FlagValues) -> None:
     options = Config(max_pixels=_PICTURE_PIXELS, **cli.settings(f, _SETTINGS)).read_options
     output = Path(f.output).expanduser()
 
-    if synthetic.frames_in(f.data):
+    if synthetic.named_by(f.data):
         _report(read_log(f.data, options), output)
         return
     recording, options = logs.sample_of(read_recording(Path(f.data).expanduser(), options), options)

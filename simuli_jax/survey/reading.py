@@ -25,9 +25,9 @@ def read_log(
     `cache` is a folder in which to keep what was estimated.
     """
     options = (options or ReadOptions()).but(**changes)
-    if not (frames := synthetic.frames_in(path)):
+    if not (named := synthetic.named_by(path)):
         return assemble(read_recording(Path(path).expanduser(), options), options, settled, cache)
     if options.corrections or options.boxes:
         raise SimuliError(f"{path}: is exact, and takes no corrections or boxes")
-    log = synthetic.read(options, frames)
+    log = synthetic.read(options, named[1], trip=named[0])
     return Survey(**vars(log), platform=Platform.of(log.drive.mounts, log.drive.vehicle))

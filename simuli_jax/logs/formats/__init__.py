@@ -56,7 +56,7 @@ _FORMATS = [
 
 def full_name(data: str | Path) -> str:
     """Names the same log from any working folder."""
-    return str(data) if synthetic.frames_in(data) else str(Path(data).expanduser().resolve())
+    return str(data) if synthetic.named_by(data) else str(Path(data).expanduser().resolve())
 
 
 def read_recording(path: Path, options: ReadOptions) -> Recording:

@@ -1,7 +1,8 @@
 """A drive down the synthetic street, with two rolling-shutter cameras and a spinning LiDAR."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from simuli_jax.geometry.arrays import single_precision
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.logs.log import Drive, Frame, Image, Log, ReadOptions, Sweep, Track
-from simuli_jax.logs.synthetic import street
+from simuli_jax.logs.synthetic import courses, street
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lenses import Pinhole
 from simuli_jax.sensors.lidars import Lidar
@@ -21,7 +22,6 @@ Shapes = Sequence[street.Box]
 
 NAME, FRAMES = "synthetic", 20
 _CAR_SPACING = 30.0
-PERIOD = 0.1
 LIDAR_REACH = 100.0
 CAMERA = Camera(Pinhole(420, 420, 319.5, 179.5), 640, 360, readout=0.03)
 LIDAR = Lidar.spinning(
@@ -49,12 +49,30 @@ MOUNTS = {
 RIG = Rig({"front": CAMERA, "right": CAMERA, "lidar": LIDAR}, MOUNTS)
 
 
+def _scaled(scale: float) -> Rig:
+    """The car's sensors on a larger or a smaller carrier."""
+    return Rig(RIG.sensors, {n: m.replace(position=scale * m.position) for n, m in MOUNTS.items()})
+
+
+class _Trip(NamedTuple):
+    course: Callable[[int, float], courses.Course] = courses.level
+    frames: int = FRAMES
+    speed: float = 6.0
+    rig: Rig = RIG
+
+
+TRIPS = {
+    "street": _Trip(),
+    "ramp": _Trip(courses.ramp, 100),
+    "return": _Trip(courses.out_and_back, 140),
+    "bridge": _Trip(courses.bridge, 220),
+    "truck": _Trip(rig=_scaled(2.0)),
+    "robot": _Trip(frames=60, speed=0.8, rig=_scaled(0.25)),
+}
+
+
 def vehicle_path(frames: int, speed: float = 6.0) -> Trajectory:
-    """A gentle swerve."""
-    times = PERIOD * np.arange(frames)
-    x = speed * times
-    y, yaw = 0.3 * np.sin(x / 5), np.arctan(0.06 * np.cos(x / 5))
-    return Trajectory(times, Pose.from_offset(np.stack([0 * x, 0 * x, yaw, x, y, 0 * x], -1)))
+    return courses.level(frames, speed).path
 
 
 def cast(rays: Rays, motion: Motion, time: float, shapes: Shapes = street.SHAPES) -> street.Hits:
@@ -88,12 +106,13 @@ def true_sweep(lidar: Lidar, motion: Motion, time: float, shapes: Shapes = stree
     return Sweep(single_precision(lidar.rays), ranges, intensities, np.ones(lidar.shape, bool))
 
 
-def frames_in(data: object) -> int | None:
-    """Of the log that "synthetic" or "synthetic:FRAMES" names. None for any other."""
-    match = (
-        re.fullmatch(rf"{NAME}(?::([1-9][0-9]{{0,5}}))?", data) if isinstance(data, str) else None
-    )
-    return int(match[1] or FRAMES) if match else None
+def named_by(data: object) -> tuple[str, int] | None:
+    """The trip and the frames that "synthetic[:TRIP][:FRAMES]" names. None for any other log."""
+    pattern = rf"{NAME}(?::({'|'.join(TRIPS)}))?(?::([1-9][0-9]{{0,5}}))?"
+    if not (match := isinstance(data, str) and re.fullmatch(pattern, data)):
+        return None
+    trip = match[1] or "street"
+    return trip, int(match[2] or TRIPS[trip].frames)
 
 
 def _traffic(path: Trajectory) -> tuple[Shapes, tuple[Track, ...]]:
@@ -110,18 +129,22 @@ def _traffic(path: Trajectory) -> tuple[Shapes, tuple[Track, ...]]:
         tracks.append(
             Track("red_car" + f"_{number + 1}" * bool(number), "Car", street.CAR_SIZE, boxes)
         )
-    return (*shapes, *street.scenery(along[-1])), tuple(tracks)
+    return shapes, tuple(tracks)
 
 
 def read(
     options: ReadOptions,
-    frames: int = FRAMES,
-    speed: float = 6.0,
+    frames: int | None = None,
+    speed: float | None = None,
     rig: Rig | None = None,
     shapes: Shapes | None = None,
+    trip: str = "street",
 ) -> Log:
-    """With `shapes` of the caller's own, the log has no boxes."""
-    path, rig = vehicle_path(frames, speed), rig or RIG
+    """What is left out is the trip's own. With `shapes` of the caller's, the log has no boxes."""
+    usual = TRIPS[trip]
+    frames, rig = frames or usual.frames, rig or usual.rig
+    path, works = usual.course(frames, usual.speed if speed is None else speed)
+    reach = path.world_from_local.position[:, 0].max()
     names = options.chosen([*rig.sensors], [*rig.sensors], NAME)
     sensors = {name: rig.sensors[name] for name in names}
     cameras = {n: options.fit(s) for n, s in sensors.items() if isinstance(s, Camera)}
@@ -140,10 +163,12 @@ def read(
     )
     if not recorded or options.masks:
         raise SimuliError(f"{NAME}: has frames 0:{frames}, and takes no masks")
-    places = [] if shapes else street.parking_places(path.world_from_local.position[-1, 0])
+    places = [] if shapes else street.parking_places(0 if trip == "ramp" else reach)
     stands = (Trajectory(np.zeros(1), Pose.upright(place[None])) for place in places)
     parked = [Track(f"blue_car_{i}", "Car", street.CAR_SIZE, p) for i, p in enumerate(stands, 1)]
-    shapes, tracks = (shapes, ()) if shapes else _traffic(path)
+    # The red cars would meet a vehicle that turns, and could not climb.
+    cars, tracks = _traffic(path) if usual.course is courses.level and not shapes else ((), ())
+    shapes = (*(shapes or (*cars, *street.scenery(reach, places))), *works)
     drive = Drive(
         np.zeros(3), 0.0, cameras, lidars, recorded, path, {n: rig.mounts[n] for n in names}
     )

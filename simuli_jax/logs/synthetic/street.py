@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from simuli_jax.geometry.arrays import dot
+from simuli_jax.geometry.arrays import dot, normalised
 
 Points = Float[np.ndarray, "n 3"]
 Paint = Callable[[Points], Points]
@@ -19,10 +19,8 @@ CAR_START, CAR_VELOCITY = np.array([7.0, 3.2, 0.75]), np.array([8.0, 0.0, 0.0])
 ROAD_REACH = 150.0
 BLUE, RED = (0.15, 0.3, 0.75), (0.8, 0.12, 0.1)
 _RUN_UP = 3.0  # seconds
-_LEAF_GAP, _GLINT = (
-    1.5,
-    0.97,
-)  # the metres that a ray goes in a crown; the cosine at which glass shows
+# The metres that a ray goes in a crown; the cosine at which glass shows.
+_LEAF_GAP, _GLINT = 1.5, 0.97
 _BLOCK, _SHORTEST = 28, 60  # metres between parked cars; and to the last house
 
 
@@ -34,6 +32,7 @@ class Box:
     velocity: Triple = (0.0, 0.0, 0.0)
     start: float = -np.inf  # it waits until this time
     kind: str = "solid"  # or "leaves", or "glass"
+    grade: float = 0.0  # it is sheared, to rise by this much for each metre of x
 
     def driven(self, times: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """The seconds at full speed that it has covered. From waiting, it speeds up evenly."""
@@ -60,6 +59,11 @@ def _road(p: Points) -> Points:
     crossing = (np.abs(x - 19) < 1.5) & (y % 1.2 < 0.6) & (np.abs(y) < 6)
     colours = np.where((np.abs(y) > 6.5)[:, None], (0.62, 0.59, 0.54), (0.27, 0.27, 0.29))
     return np.where((dashes | crossing)[:, None], 0.9, colours) * _mottle(x, y)
+
+
+def paved(centre: Triple) -> Paint:
+    """As the road is, for a box with this centre."""
+    return lambda p: _road(p + centre)
 
 
 def _facade(wall: Triple) -> Paint:
@@ -102,11 +106,12 @@ def parking_places(metres: float = 0.0) -> list[Float[np.ndarray, "3"]]:
     return [np.array([16.0 + x, -5.2, 0.75]) for x in _blocks(metres)]
 
 
-def scenery(metres: float = 0.0) -> list[Box]:
+def scenery(metres: float = 0.0, parked: Sequence[Points] | None = None) -> list[Box]:
     """What stands along a drive of this length, with a house across the street's end."""
     walls = [(0.72, 0.42, 0.32), (0.84, 0.78, 0.62), (0.52, 0.6, 0.66), (0.62, 0.66, 0.48)]
     blocks, more = _blocks(metres), _blocks(metres)[-1]
-    boxes = [box for place in parking_places(metres) for box in car(place, BLUE)]
+    parked = parking_places(metres) if parked is None else parked
+    boxes = [box for place in parked for box in car(place, BLUE)]
     for i, x in enumerate(range(-24, _SHORTEST + more + 1, 14)):
         for side in (-1, 1):
             height = 6.0 + 3 * ((i + side) % 3)
@@ -127,24 +132,29 @@ def _sky(directions: Points) -> Points:
     return clear + (0.97 - clear) * cloud**2
 
 
+def _inverse(values: np.ndarray) -> np.ndarray:
+    return 1 / np.where(np.abs(values) < 1e-12, 1e-12, values)
+
+
 def trace(
     origins: Points,
     directions: Points,
     times: Float[np.ndarray, " n"],
     shapes: Sequence[Box] = SHAPES,
 ) -> Hits:
-    inverse = 1 / np.where(np.abs(directions) < 1e-12, 1e-12, directions).T
+    inverse = _inverse(directions).T
     ranges = -origins[:, 2] * inverse[2]
     ranges = np.where((ranges > 0) & (ranges < ROAD_REACH), ranges, np.inf)
     shape = np.where(np.isfinite(ranges), -1, -2)
     for index, box, rows in _candidates(shapes, origins, directions, times):
         near, far, driven = np.zeros(len(rows)), ranges[rows], box.driven(times[rows])
-        for axis in range(3):
-            middle = box.centre[axis] + box.velocity[axis] * driven - origins[rows, axis]
-            middle, half = (
-                middle * inverse[axis, rows],
-                box.size[axis] / 2 * np.abs(inverse[axis, rows]),
-            )
+        middles = [box.centre[k] + box.velocity[k] * driven - origins[rows, k] for k in range(3)]
+        rates = inverse[:, rows]
+        if box.grade:
+            middles[2] -= box.grade * middles[0]
+            rates[2] = _inverse(directions[rows, 2] - box.grade * directions[rows, 0])
+        for middle, rate, size in zip(middles, rates, box.size, strict=True):
+            middle, half = middle * rate, size / 2 * np.abs(rate)
             near, far = np.maximum(near, middle - half), np.minimum(far, middle + half)
         if box.kind == "leaves":  # no two rays meet the same leaf
             chance = np.modf(1e4 * np.abs(np.sin(1e3 * (near + times[rows]))))[0]
@@ -163,8 +173,11 @@ def trace(
             continue
         box = shapes[index]
         points -= box.centre + box.driven(times[on])[:, None] * box.velocity
+        points[:, 2] -= box.grade * points[:, 0]
         face = np.argmax(np.abs(points) / box.size, axis=-1)
-        albedo[on], normals[on] = box.paint(points), np.eye(3)[face] * np.sign(points)
+        faces = normalised(np.eye(3) - box.grade * np.eye(3, k=-2))
+        signs = np.take_along_axis(np.sign(points), face[:, None], 1)
+        albedo[on], normals[on] = box.paint(points), faces[face] * signs
     colours, is_sky = albedo * (0.7 + 0.3 * normals @ SUN)[:, None], shape == -2
     colours[is_sky] = _sky(directions.compress(is_sky, axis=0))
     facing = np.abs(dot(normals, directions))
@@ -182,7 +195,8 @@ def _candidates(
     spread, lapse = np.nanmax(np.abs(axes - eye[:, None])), np.nanmax(np.abs(times - moment))
     for index, box in enumerate(shapes):
         arm = box.centre + box.driven(moment) * box.velocity - eye
-        radius = np.linalg.norm(box.size) / 2 + 2 * spread + lapse * np.linalg.norm(box.velocity)
+        radius = (np.linalg.norm(box.size) + abs(box.grade) * box.size[0]) / 2
+        radius += 2 * spread + lapse * np.linalg.norm(box.velocity)
         if (distance := np.linalg.norm(arm)) - radius < ROAD_REACH:
             least = np.sqrt(distance**2 - radius**2) if distance > radius else -np.inf
             yield index, box, np.flatnonzero(directions @ arm >= 0.999 * least)
