@@ -44,7 +44,7 @@ def _render(f: flags.FlagValues) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     first = ["run", "output", "formats", "split", "lane_shift", "rig", "scenario", "react"]
-    first += ["sensors", "frames", "seconds", "rate", "overwrite"]
+    first += ["scale", "sensors", "frames", "seconds", "rate", "overwrite"]
     return cli.execute(__doc__, _flags(), _render, arguments, first)
 
 

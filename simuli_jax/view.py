@@ -21,6 +21,7 @@ def _flags() -> flags.FlagValues:
     cli.define(f, "host", "127.0.0.1", "The address to listen on. There is no password.")
     text = "The port to listen on. If it is taken, the next free one is used."
     cli.define(f, "port", 8080, text, 0, 65535)
+    cli.define(f, "width", 1024, "The pixels along a resting picture's longer side.", 64, 4096)
     devices.define(f, hosts=False)
     return f
 
@@ -39,7 +40,7 @@ def _view(f: flags.FlagValues) -> None:
         print(f"There is no recording to compare with: {error}")
     session = Session(run, log)
     server = viser.ViserServer(f.host, f.port, "simuli-jax", verbose=False)
-    page = Page(server, session)
+    page = Page(server, session, f.width)
     print(f"Open http://{f.host}:{server.get_port()}; Ctrl-C stops the viewer", flush=True)
     page.serve()
 

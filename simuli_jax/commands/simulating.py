@@ -23,6 +23,8 @@ from simuli_jax.simulation.simulator import Simulator, simulator_of
 
 def define_scene(f: flags.FlagValues) -> None:
     cli.define(f, "rig", str, "A rig file, to simulate other sensors.")
+    text = "Images have this times each camera's own width and height. By default, as trained."
+    cli.define(f, "scale", float, text)
     cli.define(f, "scenario", str, "A scenario file, to edit the path and the traffic.")
     cli.define(f, "lane_shift", 0.0, "Drive this many metres to the left of the recorded path.")
 
@@ -48,6 +50,8 @@ def opened(f: flags.FlagValues) -> tuple[Run, Simulator]:
     simulator = simulator_of(run)
     if rig:
         simulator = simulator.with_rig(rig)
+    if f.scale is not None:
+        simulator = simulator.resized(f.scale)
     require_formats(simulator, formats)
     if f.scenario:
         simulator = apply_scenario(simulator, f.scenario)

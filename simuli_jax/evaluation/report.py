@@ -14,7 +14,7 @@ from simuli_jax.evaluation.scores import Score
 from simuli_jax.io.files import writing
 from simuli_jax.logs.log import Log
 from simuli_jax.outputs.pictures import Picture
-from simuli_jax.simulation.simulator import Simulator
+from simuli_jax.simulation.simulator import Simulator, reduced
 
 _SHOWN_IMAGES, _SHOWN_SWEEPS, _MAX_WIDTH = 8, 3, 960
 _LOSSES = {
@@ -121,7 +121,7 @@ def write_report(
     simulator: Simulator,
     log: Log,
 ) -> None:
-    summary = scores.summary(frames).items()
+    summary, simulator = scores.summary(frames).items(), reduced(simulator, _MAX_WIDTH**2)
     figures = [
         (scores.FIGURES[n][0], scores.shown(f)) for n, f in summary if f["value"] is not None
     ]

@@ -12,7 +12,7 @@ from simuli_jax.logs.log import Frame
 from simuli_jax.outputs.clouds import bin_from_lidar
 from simuli_jax.scene.classes import CLASSES
 from simuli_jax.sensors.cameras import Camera
-from simuli_jax.sensors.lenses import RayTable, lens_to_json
+from simuli_jax.sensors.lenses import MODELS, lens_to_json
 from simuli_jax.simulation.labels import Label, Labels
 from simuli_jax.simulation.objects import objects_at
 from simuli_jax.simulation.simulator import Simulator
@@ -48,8 +48,9 @@ def sensor_labels(simulator: Simulator, frame: Frame, labels: Labels) -> dict[st
     sensor, mount = simulator.rig.sensors[frame.sensor], simulator.rig.mounts[frame.sensor]
     calibration: dict[str, Any] = {"vehicle_from_sensor": _pose(mount)}
     if isinstance(sensor, Camera):
-        lens = None if isinstance(sensor.lens, RayTable) else lens_to_json(sensor.lens)
+        lens = lens_to_json(sensor.lens) if type(sensor.lens) in MODELS.values() else None
         calibration |= {"lens": lens, "width": sensor.shape[1], "height": sensor.shape[0]}
+        calibration["camera_matrix"] = None if sensor.matrix is None else sensor.matrix.tolist()
         calibration |= {key: getattr(sensor, key) for key in ("downscale", "readout", "shutter")}
     else:
         calibration["bin_from_sensor"] = _pose(bin_from_lidar(mount))

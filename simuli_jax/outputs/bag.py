@@ -58,10 +58,7 @@ def _camera_info(header: Any, camera: Camera) -> Any:
         models = {5: "plumb_bob", 8: "rational_polynomial"}
         terms = 4 if isinstance(lens, lenses.Fisheye) else 5 if len(lens.distortion) <= 5 else 8
         model, d = models.get(terms, "equidistant"), np.r_[lens.distortion, np.zeros(8)][:terms]
-        k = np.array(
-            [[lens.fx, 0, lens.cx + 0.5], [0, lens.fy, lens.cy + 0.5], [0, 0, camera.downscale]]
-        )
-        k = k / camera.downscale - [[0, 0, 0.5], [0, 0, 0.5], [0, 0, 0]]
+        k = np.asarray(camera.matrix)
     matrices = k.ravel(), np.eye(3).ravel(), np.c_[k, np.zeros(3)].ravel()
     whole = _message("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False)
     return _message(

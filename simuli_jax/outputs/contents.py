@@ -12,9 +12,11 @@ from simuli_jax.io import claims
 from simuli_jax.io.files import file_name, inside, read_json, reading, write_json
 from simuli_jax.logs.formats import MANIFESTS
 from simuli_jax.logs.log import SPLITS
+from simuli_jax.sensors.cameras import Camera
 from simuli_jax.simulation.simulator import Simulator
 
 FORMAT_VERSION = 2
+_PROBES = 10_000  # of a camera's rays, which tell one lens from another
 _NAME = "render.json"
 _FORMAT_1_ENDINGS = (".png", ".depth.png", ".ids.png", ".json", ".ply", ".pcd", ".bin", ".label")
 _WHOLE_SPLITS = ("bag", "kitti", "coco.json", "rig.mp4")
@@ -35,7 +37,8 @@ def fingerprint(simulator: Simulator) -> str:
     rig = simulator.rig
     habits = [[getattr(s, k, 0) for k in ("divergence", "noise")] for s in rig.sensors.values()]
     digest = hashlib.sha256(repr((simulator.actors, [*rig.sensors], habits)).encode())
-    rays = [sensor.rays for sensor in rig.sensors.values()]
+    digest.update(repr([(s.shape, rig.likes.get(n)) for n, s in rig.sensors.items()]).encode())
+    rays = [(s.within(_PROBES) if isinstance(s, Camera) else s).rays for s in rig.sensors.values()]
     for array in jax.tree.leaves((simulator.scene, simulator.path, dict(rig.mounts), rays)):
         digest.update(np.asarray(array).tobytes())
     return digest.hexdigest()

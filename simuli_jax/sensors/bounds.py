@@ -19,9 +19,16 @@ class Bounds(NamedTuple):
     high: Float[np.ndarray, "groups 3"]
 
 
-def of_packets(rays: Float[np.ndarray, "rays 3"], slots: Int[np.ndarray, "packets 16"]) -> Bounds:
-    members, real = rays[slots.T], slots.T[..., None] >= 0
-    return Bounds(np.where(real, members, np.inf).min(0), np.where(real, members, -np.inf).max(0))
+def of_packets(
+    axes: Sequence[Float[np.ndarray, " rays"]], slots: Int[np.ndarray, "packets 16"]
+) -> Bounds:
+    # A packet fills from its first slot, whose ray can stand in for the others.
+    members = np.ascontiguousarray(np.where(slots < 0, slots[:, :1], slots).T)
+    ends = np.array([(own.min(0), own.max(0)) for own in (axis[members] for axis in axes)])
+    is_empty = slots[:, :1] < 0
+    return Bounds(
+        np.where(is_empty, np.inf, ends[:, 0].T), np.where(is_empty, -np.inf, ends[:, 1].T)
+    )
 
 
 def merged(parts: Bounds, starts: Int[np.ndarray, " groups+1"]) -> Bounds:

@@ -8,9 +8,8 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from simuli_jax.errors import SimuliError
-from simuli_jax.geometry.arrays import single_precision
 from simuli_jax.geometry.poses import Motion, Pose
-from simuli_jax.sensors.lenses import Lens
+from simuli_jax.sensors.lenses import Lens, matrix_of
 from simuli_jax.sensors.rays import Rays, Scan, cycled
 from simuli_jax.sensors.tiling import TILE_PIXELS, LidarTiles, tile_perspective, tile_spherical
 
@@ -27,6 +26,7 @@ CLIPPED = 0.98  # a colour from here up may have been brighter; JPEG leaves whit
 PIXEL_BLUR = 12**-0.5
 # A flat chart serves while it is no more than this many times the image's area.
 _MAX_CHART_AREA = 2.5
+_BAND_PIXELS = 1 << 14  # rays are found so many at a time, which stay in the processor's cache
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +66,27 @@ class Camera:
             downscale += 1
         return dataclasses.replace(self, downscale=downscale)
 
+    def resized(self, scale: float) -> "Camera":
+        """With frames of `scale` times its width and height, whatever its `downscale` was."""
+        if not 0 < scale < np.inf:
+            raise SimuliError(f"an image's scale must be above zero, and is {scale}")
+        if abs(scale * round(1 / scale) - 1) < 1e-3:
+            return dataclasses.replace(self, downscale=round(1 / scale))
+        width, height = (max(1, round(scale * side)) for side in (self.width, self.height))
+        lens = self.lens.scaled(width / self.width, height / self.height)
+        return dataclasses.replace(self, lens=lens, width=width, height=height, downscale=1)
+
+    def subdivided(self, parts: int) -> "Camera":
+        """With each pixel cut into so many rows and columns. A few more may lie past its edges."""
+        if self.downscale % parts == 0:
+            return self if parts == 1 else self.resized(parts / self.downscale)
+        return dataclasses.replace(self.resized(parts), downscale=self.downscale)
+
+    @property
+    def matrix(self) -> Float[np.ndarray, "3 3"] | None:
+        """OpenCV's camera matrix of its frames, if its lens has one."""
+        return matrix_of(self.lens.scaled(1 / self.downscale, 1 / self.downscale))
+
     def project(self, points: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, "*batch 2"]:
         """Where in a frame points in the camera's own axes fall, as (x, y)."""
         return (self.lens.project(points) + 0.5) / self.downscale - 0.5
@@ -98,14 +119,19 @@ class Camera:
 
     @functools.cached_property
     def _filled(self) -> tuple[Rays, Bool[np.ndarray, "height width"]]:
-        rays = self.rays_at(np.moveaxis(np.indices(self.shape, float)[::-1], 0, -1))
-        lit = np.isfinite(rays.directions).all(-1)
+        rays = Rays(*(np.zeros((*self.shape, *axes), np.float32) for axes in ((3,), (3,), ())))
+        x, step = np.arange(float(self.shape[1])), max(1, _BAND_PIXELS // self.shape[1])
+        for top in range(0, self.shape[0], step):
+            y = np.arange(top, min(top + step, self.shape[0]))
+            band = self.rays_at(np.stack(np.meshgrid(x, y), axis=-1))
+            rays.directions[y], rays.times[y] = band.directions, band.times
+        lit = np.isfinite(rays.directions @ np.ones(3, np.float32))
         if not lit.any():
             raise SimuliError(f"no ray of this {type(self.lens).__name__} lens reaches the image")
         if not lit.all():
             y, x = ndimage.distance_transform_edt(~lit, return_distances=False, return_indices=True)
             rays = Rays(rays.origins[y, x], rays.directions[y, x], rays.times[y, x])
-        return single_precision(rays), lit
+        return rays, lit
 
     @property
     def rays(self) -> Rays:
@@ -120,16 +146,24 @@ class Camera:
     @functools.cached_property
     def pixel_angles(self) -> Float[np.ndarray, "2"]:
         """A pixel's width and height, in radians, where the rays are nearest the optical axis."""
-        y, x = np.unravel_index(self.rays.directions[..., 2].argmax(), self.shape)
+        last = np.array(self.shape[::-1]) - 1
         steps = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
-        near = self.rays_at(np.array([x, y]) + 0.1 * steps).directions
+        axis = np.nan_to_num(self.project(np.array([0, 0, 1.0]))).clip(0, last)
+        tried = np.vstack([axis, last * np.indices((33, 33)).reshape(2, -1).T / 32]).round()
+        nearest = tried[np.nan_to_num(self.rays_at(tried).directions[:, 2], nan=-2).argmax()]
+        near = self.rays_at(nearest + 0.1 * steps).directions
         return 10 * np.fmin(*np.linalg.norm(near[1:] - near[0], axis=-1).reshape(2, 2).T)
+
+    @property
+    def blur(self) -> float:
+        """In radians, of a scene that is trained on its frames."""
+        return float(PIXEL_BLUR * self.pixel_angles.min())
 
     def scan(self) -> Scan:
         rays, lit = self.rays.flat(), None if self.lit.all() else self.lit
-        blur = np.float32(PIXEL_BLUR * self.pixel_angles.min())
+        blur = np.float32(self.blur)
         if rays.directions[:, 2].min() > 0.1:
-            extent = np.ptp(rays.directions[:, :2] / rays.directions[:, 2:], axis=0)
+            extent = [np.ptp(rays.directions[:, k] / rays.directions[:, 2]) for k in (0, 1)]
             if np.prod(extent / self.pixel_angles) <= _MAX_CHART_AREA * rays.times.size:
                 return Scan(rays, tile_perspective(rays, self.pixel_angles), blur, self.shape, lit)
         # A wide view is tiled on the sphere, with the poles above and below it.

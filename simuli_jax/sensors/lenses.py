@@ -33,11 +33,32 @@ class Lens(abc.ABC):
         with np.errstate(all="ignore"):
             return normalised(self._unproject(np.asarray(pixels, float)))
 
+    def scaled(self, x: float, y: float) -> "Lens":
+        """For an image of the same view with so many times the columns, and the rows."""
+        return _Scaled(self, x, y)
+
     @abc.abstractmethod
     def _project(self, points: Vectors) -> Pairs: ...
 
     @abc.abstractmethod
     def _unproject(self, pixels: Pairs) -> Vectors: ...
+
+
+def _rescaled(pixels: Any, scale: Any) -> Any:
+    return (pixels + 0.5) * scale - 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class _Scaled(Lens):
+    lens: Lens
+    x: float
+    y: float
+
+    def _project(self, points: Vectors) -> Pairs:
+        return _rescaled(self.lens.project(points), [self.x, self.y])
+
+    def _unproject(self, pixels: Pairs) -> Vectors:
+        return self.lens.unproject(_rescaled(pixels, [1 / self.x, 1 / self.y]))
 
 
 def _joined(xy: Pairs, z: np.ndarray | float) -> Vectors:
@@ -71,6 +92,10 @@ class _Focal(Lens):
             raise SimuliError(f"focal lengths must be positive, and are {self.fx} and {self.fy}")
         if len(getattr(self, "distortion", ())) > 8:
             raise SimuliError("a lens has at most eight distortion terms")
+
+    def scaled(self, x: float, y: float) -> Lens:
+        cx, cy = _rescaled(self.cx, x), _rescaled(self.cy, y)
+        return dataclasses.replace(self, fx=x * self.fx, fy=y * self.fy, cx=cx, cy=cy)
 
     def _to_pixels(self, plane: Pairs) -> Pairs:
         return plane * [self.fx, self.fy] + [self.cx, self.cy]
@@ -138,6 +163,11 @@ class FTheta(Lens):
             raise SimuliError("an f-theta polynomial must rise from zero")
         if len(self.stretch) != 4 or np.linalg.det(np.reshape(self.stretch, (2, 2))) <= 0:
             raise SimuliError("an f-theta stretch must be a 2×2 matrix that does not mirror")
+
+    def scaled(self, x: float, y: float) -> Lens:
+        cx, cy = _rescaled(self.cx, x), _rescaled(self.cy, y)
+        stretch = tuple(np.multiply(self.stretch, [x, x, y, y]))
+        return dataclasses.replace(self, cx=cx, cy=cy, stretch=stretch)
 
     @functools.cached_property
     def _curve(self) -> RisingPolynomial:
@@ -294,6 +324,13 @@ MODELS: dict[str, Any] = {
     "double_sphere": DoubleSphere,
     "equirectangular": Equirectangular,
 }
+
+
+def matrix_of(lens: Lens) -> Float[np.ndarray, "3 3"] | None:
+    """OpenCV's camera matrix, for a lens that has focal lengths."""
+    if not isinstance(lens, _Focal):
+        return None
+    return np.array([[lens.fx, 0, lens.cx], [0, lens.fy, lens.cy], [0, 0, 1]])
 
 
 def lens_to_json(lens: Lens) -> dict[str, Any]:

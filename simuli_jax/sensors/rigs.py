@@ -21,6 +21,7 @@ from simuli_jax.sensors.lidars import Lidar
 
 FORMAT_VERSION = 1
 CAMERA_KEYS = ("mount", "calibration", "name", "lens", "width", "height", "readout", "shutter")
+_LIDAR_KEYS = ("mount", "model", "calibration", "columns", "period", "divergence", "like")
 _NOISE_KEYS = tuple(field.name for field in dataclasses.fields(LidarNoise))
 # Takes a camera's axes (x right, y down, z ahead) to a vehicle's (x ahead, y left, z up).
 FACING_FROM_CAMERA = Pose(np.array([0.5, -0.5, 0.5, -0.5]), np.zeros(3))
@@ -32,6 +33,8 @@ class Rig:
     mounts: Mapping[str, Pose]  # vehicle_from_sensor
     # The seconds between a camera's images. One that has none fires when the recording's did.
     periods: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    # The recorded sensor whose learned colours, corrections and habits each of these takes.
+    likes: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
 
 def load_rig(path: str | Path) -> Rig:
@@ -41,7 +44,7 @@ def load_rig(path: str | Path) -> Rig:
     cameras, lidars = sensor_parts(f)
     sensors: dict[str, Camera | Lidar] = {}
     for name, part in cameras.items():
-        part.allow(*CAMERA_KEYS, "downscale", "period")
+        part.allow(*CAMERA_KEYS, "downscale", "period", "like")
         if not part.number("period", 1) > 0:
             part.fail("is in seconds, and must be above zero", "period")
         with reading(part.path):
@@ -49,12 +52,13 @@ def load_rig(path: str | Path) -> Rig:
                 camera_of(part), downscale=part.count("downscale", 1)
             )
     for name, part in lidars.items():
-        part.allow("mount", "model", "calibration", "columns", "period", "divergence", *_NOISE_KEYS)
+        part.allow(*_LIDAR_KEYS, *_NOISE_KEYS)
         sensors[name] = _lidar_of(part)
     parts = cameras | lidars
     mounts = {name: pose_of(p.part("mount"), name in cameras) for name, p in parts.items()}
     periods = {name: part.number("period") for name, part in cameras.items() if "period" in part}
-    return Rig(sensors, mounts, periods)
+    likes = {name: part.text("like") for name, part in parts.items() if "like" in part}
+    return Rig(sensors, mounts, periods, likes)
 
 
 def sensor_parts(f: Fields) -> tuple[dict[str, Fields], dict[str, Fields]]:

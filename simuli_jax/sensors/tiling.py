@@ -23,6 +23,7 @@ HISTOGRAM_BINS = 400
 CELLS_PER_COLUMN = 8
 # Keeps rays off the chart's edge, and gives a chart with a single ray some size.
 _EDGE = 1e-5
+_TILES_AT_ONCE = 128  # whose rays stay in the processor's cache
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,8 +61,8 @@ class _Layout:
 
 def tile_perspective(rays: Rays, pixel: Float[np.ndarray, "2"]) -> Tiling:
     """Tiles of 16 × 16 pixels, for rays ahead of the sensor; `pixel` is one's size in the chart."""
-    rays = _in_double(rays)
-    uv = rays.directions[:, :2] / rays.directions[:, 2:]
+    rays = rays.flat()
+    uv = np.divide(rays.directions[:, :2], rays.directions[:, 2:], dtype=float, order="F")
     low = uv.min(0) - pixel / 2
     columns, rows = np.ceil((uv.max(0) + pixel / 4 - low) / (TILE_PIXELS * pixel)).astype(int)
     high = low + TILE_PIXELS * pixel * [columns, rows]
@@ -135,20 +136,20 @@ def _tile(rays: Rays, uv: Float[np.ndarray, "rays 2"], layout: _Layout, spherica
 
     tile_count = layout.columns * rows
     slots, first_packet = _pack(uv, tile, tile_count)
-    packets = bounds.of_packets(np.c_[uv, rays.times], slots)
+    packets = bounds.of_packets([*uv.T, rays.times], slots)
     tiles = bounds.merged(packets, first_packet)
     columns = bounds.merged(tiles, np.arange(0, tile_count + 1, rows))
     view = bounds.merged(columns, np.array([0, layout.columns]))
 
     # Time as a plane over the chart. What does not fit becomes slack, which widens every bound.
-    plane = np.c_[np.ones(len(uv)), uv]
-    fit = np.linalg.lstsq(plane.T @ plane, plane.T @ rays.times, rcond=1e-9)[0]
-    misfit = rays.times - plane @ fit
+    plane, times = np.vstack([np.ones(len(uv)), uv.T]), rays.times.astype(float)
+    fit = np.linalg.lstsq(plane @ plane.T, plane @ times, rcond=1e-9)[0]
+    misfit = times - fit @ plane
     fit[0] += (misfit.max() + misfit.min()) / 2
     chart = [spherical, low[0], high[0], low[1], high[1], *fit, np.ptp(misfit) / 2]
-    centre = (rays.origins.min(0) + rays.origins.max(0)) / 2
-    chart += [rays.times.min(), rays.times.max(), *centre]
-    chart += [np.linalg.norm(rays.origins - centre, axis=-1).max()]
+    origins = rays.origins if rays.origins.any() else rays.origins[:1]
+    centre = (origins.min(0) + origins.max(0)) / 2
+    chart += [times.min(), times.max(), *centre, np.linalg.norm(origins - centre, axis=-1).max()]
     return single_precision(
         Tiling(
             chart=np.array(chart, float),
@@ -168,24 +169,33 @@ def _tile(rays: Rays, uv: Float[np.ndarray, "rays 2"], layout: _Layout, spherica
 def _pack(
     uv: Float[np.ndarray, "rays 2"], tile: Int[np.ndarray, " rays"], tile_count: int
 ) -> tuple[Int[np.ndarray, "packets 16"], Int[np.ndarray, " tiles+1"]]:
-    """Halves each tile's rays across their longer side until packets remain, as a k-d tree does."""
     counts = np.bincount(tile, minlength=tile_count)
     first_ray = np.r_[0, np.cumsum(counts)]
     first_packet = np.r_[0, np.cumsum(-(-counts // PACKET_RAYS))]
     order = np.argsort(tile, kind="stable")
-    starts = first_ray[:-1][counts > 0]
-    while (sizes := np.diff(starts, append=len(uv))).max() > PACKET_RAYS:
-        points, group = uv[order], np.repeat(np.arange(len(starts)), sizes)
-        least = np.minimum.reduceat(points, starts)
-        extent = np.maximum.reduceat(points, starts) - least
-        side = (extent[:, 1] > 1.001 * extent[:, 0]).astype(int)[group]
-        along = (points[np.arange(len(uv)), side] - least[group, side]) / (extent[group, side] + 1)
-        order = order[np.argsort(group + along, kind="stable")]
-        halves = PACKET_RAYS * (-(-sizes // PACKET_RAYS) // 2)
-        starts = np.union1d(starts, starts + halves)
-
-    # In a packet, rays that follow one another in the frame do so too, and are copied together.
-    order = np.sort(np.repeat(np.arange(len(starts)), sizes) * len(uv) + order) % len(uv)
-    slots = np.full((len(uv) // PACKET_RAYS + tile_count) * PACKET_RAYS, -1)
-    slots[np.arange(len(uv)) + (PACKET_RAYS * first_packet - first_ray)[tile[order]]] = order
+    slots = np.full((len(uv) // PACKET_RAYS + tile_count) * PACKET_RAYS, -1, np.int32)
+    shifts = PACKET_RAYS * first_packet - first_ray
+    for first in range(0, tile_count, _TILES_AT_ONCE):
+        ends = first_ray[first : first + _TILES_AT_ONCE + 1]
+        if len(own := order[ends[0] : ends[-1]]):
+            own = _halved(uv, own, np.unique(ends - ends[0])[:-1])
+            slots[np.arange(ends[0], ends[-1]) + shifts[tile[own]]] = own
     return slots.reshape(-1, PACKET_RAYS), first_packet
+
+
+def _halved(
+    uv: Float[np.ndarray, "rays 2"], order: Int[np.ndarray, " n"], starts: Int[np.ndarray, " tiles"]
+) -> Int[np.ndarray, " n"]:
+    """Halves each tile's rays across their longer side until packets remain, as a k-d tree does."""
+    while (sizes := np.diff(starts, append=len(order))).max() > PACKET_RAYS:
+        points = np.array([axis[order] for axis in uv.T])
+        least = np.minimum.reduceat(points, starts, axis=1)
+        extent = np.maximum.reduceat(points, starts, axis=1) - least
+        is_tall = extent[1] > 1.001 * extent[0]
+        low, length = (np.where(is_tall, a[1], a[0]).repeat(sizes) for a in (least, extent))
+        along = (np.where(is_tall.repeat(sizes), points[1], points[0]) - low) / (length + 1)
+        order = order[np.argsort(np.arange(len(starts)).repeat(sizes) + along, kind="stable")]
+        halves = PACKET_RAYS * (-(-sizes // PACKET_RAYS) // 2)
+        starts = np.sort(np.r_[starts, (starts + halves)[halves > 0]])
+    # In a packet, rays that follow one another in the frame do so too, and are copied together.
+    return np.sort(np.arange(len(starts)).repeat(sizes) * len(uv) + order) % len(uv)

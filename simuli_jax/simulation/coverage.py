@@ -12,9 +12,10 @@ from scipy.spatial import KDTree
 from simuli_jax.geometry.arrays import normalised
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.logs.log import Frame
+from simuli_jax.sensors.cameras import Camera
 from simuli_jax.simulation.readings import Boxes, CameraFrame, LidarFrame, Snapshot
 from simuli_jax.simulation.replay import replay
-from simuli_jax.simulation.simulator import Simulator
+from simuli_jax.simulation.simulator import Simulator, reduced
 
 # The score falls to 1/e when a surface is seen from this many radians beside any recorded view.
 _ANGLE = np.radians(25)
@@ -23,6 +24,7 @@ _RANKS = (0, 1, 2, 4, 7, 12, 20)
 _KEPT = 128  # recorded frames
 # A point was seen if a recorded ray ended within this many metres, plus a share of its range.
 _SAME, _SAME_SHARE = 0.2, 0.03
+_PIXELS = 140_000  # the most that are scored in an image, or kept of a recorded one
 _SKY = 1e4  # metres
 
 
@@ -34,7 +36,7 @@ class Coverage:
     """
 
     def __init__(self, recorded: Simulator) -> None:
-        self._recorded = recorded
+        self._recorded = reduced(recorded, _PIXELS, antialias=False)
         self._view = functools.lru_cache(_KEPT)(self._rendered)
 
     def of(self, frames: Snapshot) -> dict[str, Float[np.ndarray, "rows columns"]]:
@@ -45,7 +47,18 @@ class Coverage:
     def of_frame(
         self, frame: CameraFrame | LidarFrame, boxes: Boxes
     ) -> Float[np.ndarray, "rows columns"]:
-        (frame, boxes), drive = jax.device_get((frame, boxes)), self._recorded.drive
+        (frame, boxes), shape = jax.device_get((frame, boxes)), frame.ranges.shape
+        step = int(np.ceil(np.sqrt(frame.ranges.size / _PIXELS)))
+        if isinstance(frame, LidarFrame) or step == 1:
+            return self._scores(frame, boxes)
+        y, x = (np.arange(step // 2, side + step // 2, step).clip(max=side - 1) for side in shape)
+        sparse = jax.tree.map(lambda a: a[np.ix_(y, x)] if a.ndim > 1 else a, frame)
+        return self._scores(sparse, boxes).repeat(step, 0).repeat(step, 1)[: shape[0], : shape[1]]
+
+    def _scores(
+        self, frame: CameraFrame | LidarFrame, boxes: Boxes
+    ) -> Float[np.ndarray, "rows columns"]:
+        drive = self._recorded.drive
         is_camera, rays, ranges = isinstance(frame, CameraFrame), frame.rays.flat(), frame.ranges
         ends = rays.origins + rays.directions * np.where(ranges > 0, ranges, _SKY).reshape(-1, 1)
         eye, ids = frame.motion.world_from_local.position, frame.actor_ids.ravel()
@@ -94,7 +107,9 @@ class Coverage:
         slack = _SAME + _SAME_SHARE * ranges
         if isinstance(view, KDTree):
             return view.query(points, distance_upper_bound=slack.max(initial=0))[0] < slack
-        pixels, seen = self._recorded.drive.cameras[frame.sensor].project_from(pose, points)
+        camera = self._recorded.rig.sensors[frame.sensor]
+        assert isinstance(camera, Camera)
+        pixels, seen = camera.project_from(pose, points)
         least, most = view[:, *pixels[seen].round().astype(int).T[::-1]]
         seen[seen] = ((ranges + slack)[seen] > least) & ((ranges - slack)[seen] < most)
         return seen

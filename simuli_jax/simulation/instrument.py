@@ -1,6 +1,7 @@
 """A sensor with its mount, what was learned of it, its size and its effects."""
 
 import dataclasses
+import functools
 import zlib
 from collections.abc import Sequence
 
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.logs.log import Drive
 from simuli_jax.scene.calibration import Response
@@ -16,9 +18,12 @@ from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidar_noise import LidarNoise
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rays import Rays, Scan
+from simuli_jax.sensors.rigs import FACING_FROM_CAMERA
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
 from simuli_jax.simulation.sensing import Job, corrected, sensed, single
 
+_AXIS = np.array([0, 0, 1.0])
+_MOST_RAYS = 1.5  # for antialiasing, as a multiple of the trained camera's pixels
 _noisy = jax.jit(LidarNoise.measured, static_argnums=(0, 3))
 
 
@@ -27,46 +32,101 @@ class Instrument:
     name: str
     sensor: Camera | Lidar  # as stated, with its size and its noise
     mount: Pose  # vehicle_from_sensor
-    scan: Scan  # its rays, ready for the renderer
     # Where the scene keeps what was learned of it: among the log's sensors, and among its LiDARs.
     recorded: int | None = None
     response: int | None = None
-    is_aimed: bool = True  # the scan's rays point as the response has them
+    aim: Response | None = None  # for a LiDAR whose scan points where its lasers really do
+    trained: Camera | None = None  # the recorded camera whose pixels set the scene's finest detail
+    antialias: bool = True
+    # A copy that is for another device or mount takes its scan from the original.
+    original: "Instrument | None" = None
+    device: jax.Device | None = None
 
     @classmethod
-    def ideal(cls, name: str, sensor: Camera | Lidar, mount: Pose) -> "Instrument":
-        return cls(name, sensor, mount, jax.device_put(sensor.scan()))
+    def of(
+        cls,
+        name: str,
+        sensor: Camera | Lidar,
+        mount: Pose,
+        drive: Drive,
+        scene: Scene,
+        like: str | None,
+    ) -> "Instrument":
+        """With what was learned of the recorded sensor that it is `like`; or else ideal."""
+        is_camera = isinstance(sensor, Camera)
+        kind, peers = ("camera", drive.cameras) if is_camera else ("LiDAR", drive.lidars)
+        if not peers:
+            raise SimuliError(f"{name}: cannot be simulated, as the run trained on no {kind}")
+        if like is not None and like not in peers:
+            raise SimuliError(
+                f"{name}: cannot be like {like!r}; the run's {kind}s are {', '.join(peers)}"
+            )
+        place = None if like is None else [*drive.cameras, *drive.lidars].index(like)
+        if isinstance(sensor, Camera):
+            peer = _most_alike(sensor, mount, drive) if like is None else like
+            return cls(name, sensor, mount, place, trained=drive.cameras[peer])
+        if like is None or place is None:
+            return cls(name, sensor, mount)
+        if sensor.shape != (shape := drive.lidars[like].shape):
+            raise SimuliError(
+                f"{name}: has {sensor.shape[0]} beams of {sensor.shape[1]} columns, so it cannot "
+                f"be like {like!r}, which has {shape[0]} of {shape[1]}"
+            )
+        index = place - len(drive.cameras)
+        return cls(name, sensor, mount, place, index, scene.at(np.zeros(3), 0.0).responses[index])
 
-    @classmethod
-    def as_recorded(cls, name: str, drive: Drive, scene: Scene) -> "Instrument":
-        mount, place = drive.mounts[name], [*drive.cameras, *drive.lidars].index(name)
-        if name in drive.cameras:
-            return dataclasses.replace(cls.ideal(name, drive.cameras[name], mount), recorded=place)
-        lidar, index = drive.lidars[name], place - len(drive.cameras)
-        aimed = _aimed(lidar, scene.at(np.zeros(3), 0.0).responses[index])
-        return cls(name, lidar, mount, jax.device_put(aimed.scan()), place, index)
-
-    def with_camera(self, camera: Camera) -> "Instrument":
+    def with_camera(self, camera: Camera, antialias: bool = True) -> "Instrument":
         """Another lens or size, which keeps what was learned."""
-        return dataclasses.replace(self, sensor=camera, scan=jax.device_put(camera.scan()))
+        return dataclasses.replace(self, sensor=camera, antialias=antialias, original=None)
 
     def casting(self, rays: Rays) -> "Instrument":
         """A LiDAR that fires one recorded sweep's rays."""
         assert isinstance(self.sensor, Lidar)
         lidar = dataclasses.replace(self.sensor, rays=rays)
-        return dataclasses.replace(self, sensor=lidar, scan=lidar.scan(), is_aimed=False)
+        return dataclasses.replace(self, sensor=lidar, aim=None, original=None)
+
+    @functools.cached_property
+    def parts(self) -> int:
+        """A pixel is the mean of this many rays, squared.
+
+        One ray would miss or exaggerate the detail that lies inside a coarse pixel. The root of
+        the coarseness is enough to match the trained image shrunk, for a fraction of its rays.
+        """
+        if not (self.antialias and self.trained and isinstance(self.sensor, Camera)):
+            return 1
+        room = _MOST_RAYS * np.prod(self.trained.shape) / np.prod(self.sensor.shape)
+        coarseness = self.sensor.blur / self.trained.blur
+        return max(1, int(min(np.sqrt(coarseness) + 0.7, np.sqrt(room))))
+
+    @functools.cached_property
+    def scan(self) -> Scan:
+        """Its rays, ready for the renderer. A large camera's take seconds, so they wait."""
+        with jax.ensure_compile_time_eval():  # the first frame may be asked for under `jit`
+            scan = self.original.scan if self.original else self._tiled()
+            return jax.device_put(scan, self.device)
+
+    def _tiled(self) -> Scan:
+        if isinstance(sensor := self.sensor, Lidar):
+            return (_aimed(sensor, self.aim) if self.aim else sensor).scan()
+        fine = sensor.subdivided(self.parts)
+        # Gaussians were fitted as widened by the trained blur, so no image has less. More makes
+        # thin things swell, and less makes them flicker: halfway between is nearest the truth.
+        trained = (self.trained or fine).blur
+        return fine.scan().replace(blur=np.float32(np.sqrt(trained * max(trained, fine.blur))))
 
     def calibrated(self, scene: Scene, motion: Motion, time: float) -> tuple[Motion, float]:
         """Where and when it really sees from, by what was learned of it."""
         if self.recorded is None:
             return motion, time
-        true, delay = corrected(scene, self.job(motion), single(time))
+        true, delay = corrected(scene, np.int32(self.recorded), *single((motion, self.mount, time)))
         return jax.device_get(true), time + float(delay)
 
     def job(self, motion: Motion) -> Job:
         recorded = None if self.recorded is None else np.int32(self.recorded)
-        kind = isinstance(self.sensor, Lidar), self.response, self.is_aimed
-        return Job(self.scan, single(motion), single(self.mount), recorded, *kind)
+        job = Job(self.scan, single(motion), single(self.mount), recorded)
+        if isinstance(self.sensor, Lidar):
+            return job.replace(is_lidar=True, response=self.response, is_aimed=bool(self.aim))
+        return job.replace(lit=self.sensor.lit, parts=self.parts) if self.parts > 1 else job
 
     def reading(
         self, arrays: tuple[Array, Array, Array], motion: Motion, time: Array
@@ -89,6 +149,20 @@ def sense(
     moment = single(time)
     arrays = sensed(scene, [instrument.job(motion) for instrument, motion in shots], moment)
     return [i.reading(own, motion, moment) for (i, motion), own in zip(shots, arrays, strict=True)]
+
+
+def _most_alike(camera: Camera, mount: Pose, drive: Drive) -> str:
+    """The recorded camera that looks the same way; and of two such, the one that is as fine."""
+
+    if isinstance(mount.wxyz, jax.core.Tracer):
+        mount = FACING_FROM_CAMERA
+
+    def unlikeness(name: str) -> float:
+        ours, theirs = (np.asarray(m.rotate(_AXIS)) for m in (mount, drive.mounts[name]))
+        fineness = abs(np.log(camera.blur / drive.cameras[name].blur))
+        return float(np.linalg.norm(ours - theirs) + 0.1 * fineness)
+
+    return min(drive.cameras, key=unlikeness)
 
 
 def _aimed(lidar: Lidar, response: Response) -> Lidar:

@@ -1,20 +1,19 @@
 """A simulated frame's labels: each object's box, and how much of it the sensor sees."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from simuli_jax.geometry.boxes import crossing, edge_points
+from simuli_jax.geometry.boxes import edge_points
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.ground.heights import ROAD, is_over_floor
 from simuli_jax.logs.log import Frame, Image, Sweep
 from simuli_jax.scene.classes import ObjectClass, class_of
 from simuli_jax.sensors.cameras import Camera
-from simuli_jax.sensors.rays import Rays
-from simuli_jax.simulation.objects import Objects, objects_at
+from simuli_jax.simulation.meetings import meetings
+from simuli_jax.simulation.objects import objects_at
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
 from simuli_jax.simulation.simulator import Simulator
 
@@ -48,34 +47,6 @@ class Labels(NamedTuple):
     ids: Int[np.ndarray, "rows columns"]  # whom each ray shows
 
 
-class _Meeting(NamedTuple):
-    """The rays that meet one box, in its frame."""
-
-    place: int  # among the objects
-    rays: Int[np.ndarray, " n"]
-    starts: Float[np.ndarray, "n 3"]
-    directions: Float[np.ndarray, "n 3"]
-    enters: Float[np.ndarray, " n"]
-    leaves: Float[np.ndarray, " n"]
-
-
-def _meetings(
-    rays: Rays, motion: Motion, objects: Objects, chosen: Iterable[int]
-) -> Iterator[_Meeting]:
-    """With the objects at these places."""
-    rays = rays.flat()
-    origins = motion.to_world(rays.origins, rays.times)
-    directions = motion.to_world(rays.origins + rays.directions, rays.times) - origins
-    for index in chosen:
-        body, size = objects.motion(index), objects.sizes[index]
-        near = np.flatnonzero(_towards(motion, body, size, directions, rays.times))
-        starts = body.to_local(origins[near], rays.times[near])
-        rates = body.to_local(origins[near] + directions[near], rays.times[near]) - starts
-        enters, leaves = crossing(starts, rates, size / 2)
-        if (meets := (enters < leaves) & (leaves > 0)).any():
-            yield _Meeting(index, *(a[meets] for a in (near, starts, rates, enters, leaves)))
-
-
 def on_actors(
     simulator: Simulator, frame: Frame, recorded: Image | Sweep
 ) -> Bool[np.ndarray, "rows columns"]:
@@ -85,7 +56,7 @@ def on_actors(
     objects, chosen = objects_at(simulator, time), np.zeros(recorded.valid.size, bool)
     rays = recorded.rays if isinstance(recorded, Sweep) else instrument.sensor.rays
     movers = [index for index, thing in enumerate(objects.things) if not thing.parked]
-    for met in _meetings(rays, motion, objects, movers):
+    for met in meetings(rays, motion, objects, movers):
         inside = np.ones(len(met.rays), bool)
         if isinstance(recorded, Sweep):
             found = recorded.ranges.ravel()[met.rays]
@@ -102,7 +73,7 @@ def labels_of(simulator: Simulator, frame: Frame, reading: CameraFrame | LidarFr
     lit = (sensor.lit if isinstance(sensor, Camera) else reading.rays.distinct).ravel()
     ids, labels = np.zeros(len(ranges), np.int32), []
     sensor_from_world = motion.world_from_local.inverse()
-    for index, *met in _meetings(reading.rays, motion, objects, range(len(objects.ids))):
+    for index, *met in meetings(reading.rays, motion, objects, range(len(objects.ids))):
         near, starts, rates, enters, _ = (a[lit[met[0]]] for a in met)
         if not len(near):
             continue
@@ -133,21 +104,6 @@ def labels_of(simulator: Simulator, frame: Frame, reading: CameraFrame | LidarFr
             label = _in_image(label, sensor, motion, body, near, near[is_own])
         labels.append(label)
     return Labels(motion, labels, ids.reshape(reading.ranges.shape))
-
-
-def _towards(
-    sensor: Motion,
-    body: Motion,
-    size: Float[np.ndarray, "3"],
-    directions: Float[np.ndarray, "rays 3"],
-    times: Float[np.ndarray, " rays"],
-) -> Bool[np.ndarray, " rays"]:
-    """The rays that may meet a box, by a sphere around it."""
-    arm = body.world_from_local.position - sensor.world_from_local.position
-    drift = np.linalg.norm(body.velocity - sensor.velocity) * np.abs(times).max()
-    radius = np.linalg.norm(size) / 2 + drift + _SLACK
-    clear = arm @ arm - radius**2
-    return directions @ arm >= (np.sqrt(clear) if clear > 0 else -np.inf)
 
 
 def outline(

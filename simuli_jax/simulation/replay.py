@@ -28,6 +28,7 @@ def replay(
     instrument = simulator.instrument(frame.sensor)
     if rays is not None and isinstance(instrument.sensor, Lidar):
         instrument = instrument.casting(rays)
+    jax.block_until_ready(instrument.scan)
     start = time.perf_counter()
     (reading,) = sense(simulator.scene, [(instrument, frame.motion)], frame.time)
     seconds = (jax.block_until_ready(reading), time.perf_counter() - start)[1]

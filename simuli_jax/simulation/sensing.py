@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.rendering.frames import FrameRequest, render_image, render_sweep
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.rays import Rays, Scan
+
+_SAME_SURFACE = 0.1  # the share by which two ranges in one pixel may differ
 
 
 class Job(struct.PyTreeNode):
@@ -27,13 +29,15 @@ class Job(struct.PyTreeNode):
     motion: Motion  # of the sensor
     mount: Pose
     recorded: Int[AnyArray, ""] | None  # as `FrameRequest.sensor`
-    is_lidar: bool = struct.field(pytree_node=False)
-    response: int | None = struct.field(pytree_node=False)  # a recorded LiDAR's, among the scene's
-    is_aimed: bool = struct.field(pytree_node=False)  # as `render_sweep` takes it
+    lit: Bool[AnyArray, "height width"] | None = None  # if the scan has several rays a pixel
+    parts: int = struct.field(pytree_node=False, default=1)  # the rays along a pixel's side
+    is_lidar: bool = struct.field(pytree_node=False, default=False)
+    response: int | None = struct.field(pytree_node=False, default=None)  # among the scene's
+    is_aimed: bool = struct.field(pytree_node=False, default=False)  # as `render_sweep` takes it
 
     @property
     def vehicle(self) -> Float[Array, "3"]:
-        return (self.motion.world_from_local @ self.mount.inverse()).position
+        return _vehicle(self.motion, self.mount)
 
     def at(self, time: Float[Array, ""]) -> FrameRequest:
         return FrameRequest(self.scan, self.motion, time, self.recorded)
@@ -48,12 +52,18 @@ def sensed(
 
 
 @jax.jit
-def corrected(scene: Scene, job: Job, time: Float[Array, ""]) -> tuple[Motion, Array]:
+def corrected(
+    scene: Scene, sensor: Int[Array, ""], motion: Motion, mount: Pose, time: Float[Array, ""]
+) -> tuple[Motion, Array]:
     """A recorded sensor's true motion, and how late its clock is."""
-    assert job.recorded is not None
-    calibration = scene.at(job.vehicle, time).calibration
-    true, later = calibration.corrected(job.recorded, job.motion, time)
+    true, later = scene.at(_vehicle(motion, mount), time).calibration.corrected(
+        sensor, motion, time
+    )
     return true, later - time
+
+
+def _vehicle(motion: Motion, mount: Pose) -> Float[Array, "3"]:
+    return (motion.world_from_local @ mount.inverse()).position
 
 
 def single(tree: Any) -> Any:
@@ -69,6 +79,29 @@ def _actor_ids(picked: Array, ranges: Array) -> Int[Array, "rows columns"]:
 
 @jax.jit  # so that like cameras are traced once
 def _camera(scene: Scene, job: Job, time: Array) -> tuple[Array, Array, Array]:
+    image = _blended(scene, job, time)
+    return image if job.lit is None else _pooled(*image, job.lit, job.parts)
+
+
+def _pooled(
+    colours: Array, ranges: Array, ids: Array, lit: AnyArray, parts: int
+) -> tuple[Array, Array, Array]:
+    """Colours are means. A range and an id are those of a pixel's middle, and never a blend."""
+    rows, columns = lit.shape
+
+    def part(image: Array, y: int, x: int) -> Array:
+        return image[y : rows * parts : parts, x : columns * parts : parts]
+
+    mean = sum(part(colours, y, x) for y in range(parts) for x in range(parts)) / parts**2
+    # With an even number, the middle is between two rays. On a plane, inverse ranges are linear.
+    a, b = (part(ranges, k, k) for k in (parts // 2, (parts - 1) // 2))
+    is_one_surface = jnp.abs(a - b) < _SAME_SURFACE * a
+    middle = jnp.where(is_one_surface, 2 * a * b / jnp.maximum(a + b, 1e-6), a)
+    return mean * lit[..., None], middle * lit, part(ids, parts // 2, parts // 2) * lit
+
+
+def _blended(scene: Scene, job: Job, time: Array) -> tuple[Array, Array, Array]:
+    """Between two stretches, a camera fades from one to the other."""
     request = job.at(time)
     if not scene.joins:
         return _image(scene, request)

@@ -69,7 +69,10 @@ class Simulator:
             (*actors, *(Actor(track.name, track.label, True) for track in parked)),
             rig,
             drive.vehicle,
-            {name: Instrument.as_recorded(name, drive, scene) for name in rig.sensors},
+            {
+                n: Instrument.of(n, s, rig.mounts[n], drive, scene, n)
+                for n, s in rig.sensors.items()
+            },
             road,
         )
 
@@ -89,26 +92,40 @@ class Simulator:
         return self._road.height_at(np.asarray(xy))
 
     def with_rig(self, rig: Rig) -> "Simulator":
-        """These sensors are ideal: what was learned of the recorded ones does not apply."""
-        for name, sensor in rig.sensors.items():
-            kind = "camera" if isinstance(sensor, Camera) else "LiDAR"
-            if not (self.drive.cameras if kind == "camera" else self.drive.lidars):
-                raise SimuliError(f"{name}: cannot be simulated, as the run trained on no {kind}")
-        fittings = {n: Instrument.ideal(n, s, rig.mounts[n]) for n, s in rig.sensors.items()}
+        """Its sensors are ideal, but for those that `rig.likes` likens to recorded ones."""
+        fittings = {
+            name: Instrument.of(
+                name, s, rig.mounts[name], self.drive, self.scene, rig.likes.get(name)
+            )
+            for name, s in rig.sensors.items()
+        }
         return dataclasses.replace(self, rig=rig, _fittings=fittings)
 
     def instrument(self, name: str) -> Instrument:
         if name not in self.rig.sensors:
             raise SimuliError(f"there is no sensor {name!r}, only {', '.join(self.rig.sensors)}")
-        return dataclasses.replace(self._fittings[name], mount=self.rig.mounts[name])
+        own, mount = self._fittings[name], self.rig.mounts[name]
+        return own if own.mount is mount else dataclasses.replace(own, mount=mount, original=own)
 
-    def with_camera(self, name: str, camera: Camera) -> "Simulator":
+    def with_camera(self, name: str, camera: Camera, antialias: bool = True) -> "Simulator":
         """Another lens on one of its cameras, which keeps what was learned; or a new camera."""
         if name not in self.rig.sensors:
-            return self.with_rig(Rig({name: camera}, {name: Pose.identity()}))
-        fittings = self._fittings | {name: self.instrument(name).with_camera(camera)}
+            alone = self.with_rig(Rig({name: camera}, {name: Pose.identity()}))
+            return alone.with_camera(name, camera, antialias)
+        if not isinstance(self.rig.sensors[name], Camera):
+            raise SimuliError(f"{name} is not a camera")
+        fittings = self._fittings | {name: self.instrument(name).with_camera(camera, antialias)}
         rig = dataclasses.replace(self.rig, sensors={**self.rig.sensors, name: camera})
         return dataclasses.replace(self, rig=rig, _fittings=fittings)
+
+    def resized(self, scale: float, antialias: bool = True) -> "Simulator":
+        """Its images have `scale` times each camera's own width and height.
+
+        Without `antialias`, an image that is coarser than the trained one is quicker and grainier.
+        """
+        for name, camera in _cameras(self.rig).items():
+            self = self.with_camera(name, camera.resized(scale), antialias)
+        return self
 
     def parameters(self) -> dict[str, dict[str, Array]]:
         """The Gaussians and the sky as a pytree of floats alone, for `jax.grad` and optax."""
@@ -133,9 +150,12 @@ class Simulator:
         return dataclasses.replace(self, scene=scene)
 
     def on_device(self, device: jax.Device) -> "Simulator":
-        put = functools.partial(jax.device_put, device=device)
-        fittings = {n: dataclasses.replace(i, scan=put(i.scan)) for n, i in self._fittings.items()}
-        return dataclasses.replace(self, scene=put(self.scene), _fittings=fittings)
+        fittings = {
+            name: dataclasses.replace(own, original=own, device=device)
+            for name, own in self._fittings.items()
+        }
+        scene = jax.device_put(self.scene, device)
+        return dataclasses.replace(self, scene=scene, _fittings=fittings)
 
     def render(
         self, vehicle: Pose | Motion, time: float, sensors: Iterable[str] | None = None
@@ -174,6 +194,18 @@ class Simulator:
 
     def boxes(self, time: float) -> Boxes:
         return _boxes(self.scene.bodies, single(time))
+
+
+def _cameras(rig: Rig) -> dict[str, Camera]:
+    return {name: sensor for name, sensor in rig.sensors.items() if isinstance(sensor, Camera)}
+
+
+def reduced(simulator: Simulator, max_pixels: int, antialias: bool = True) -> Simulator:
+    """For frames that are only looked at or looked up: no image has more pixels than this."""
+    for name, camera in _cameras(simulator.rig).items():
+        if np.prod(camera.shape) > max_pixels:
+            simulator = simulator.with_camera(name, camera.within(max_pixels), antialias)
+    return simulator
 
 
 def warn_if_far(drive: Drive, position: Float[AnyArray, "*batch 3"]) -> None:

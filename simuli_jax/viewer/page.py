@@ -1,8 +1,11 @@
 """The viewer's controls and drawing, on viser. Names go only where text is shown as text."""
 
+import contextlib
+import sys
 import time
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import viser
@@ -13,15 +16,35 @@ from simuli_jax.sensors.rigs import FACING_FROM_CAMERA
 from simuli_jax.simulation.simulator import FarFromRecordingWarning
 from simuli_jax.viewer.session import LENSES, LIDAR_COLOURS, Session, free_camera
 
-MOVING_WIDTH, RESTING_WIDTH, _COMPARISON_WIDTH = 320, 1024, 1600
+MOVING_WIDTH, _COMPARISON_WIDTH = 320, 1600
 _REST_SECONDS, _FOLLOW_SECONDS = 0.3, 3.0
 _FREE, _NO_ACTOR = "(free)", "(none)"
+_ASPECTS, _FIELDS_OF_VIEW, _FARTHEST = (1 / 8, 8.0), (0.01, 3.0), 1e7
+
+
+class _Eye(NamedTuple):
+    """A client's camera, within what can be drawn."""
+
+    pose: tuple[float, ...]  # wxyz and position
+    aspect: float
+    fov: float
+
+    @classmethod
+    def of(cls, camera: viser.CameraHandle) -> "_Eye | None":
+        """None for a collapsed pane, or a camera that is nowhere."""
+        wxyz, position = np.reshape(camera.wxyz, 4), np.reshape(camera.position, 3)
+        sizes = np.array([camera.image_width, camera.image_height, camera.fov, np.abs(wxyz).max()])
+        if not ((sizes > 1e-6).all() and (np.abs(np.r_[sizes, position]) < _FARTHEST).all()):
+            return None
+        aspect, fov = np.clip(sizes[0] / sizes[1], *_ASPECTS), np.clip(sizes[2], *_FIELDS_OF_VIEW)
+        return cls((*wxyz / np.linalg.norm(wxyz), *position), round(aspect, 2), round(fov, 3))
 
 
 class Page:
     """Controls only hold values; one loop reads them and draws, so nothing needs a lock."""
 
-    def __init__(self, server: viser.ViserServer, session: Session) -> None:
+    def __init__(self, server: viser.ViserServer, session: Session, width: int) -> None:
+        self._width, self._faults = width, set[type]()
         self._server, self._session, simulator = server, session, session.recorded
         gui: Any = server.gui  # its handles' setters are hidden from mypy
         gui.configure_theme(show_logo=False, show_share_button=False, control_width="large")
@@ -53,7 +76,7 @@ class Page:
         )
         gui.add_button("Save scenario").on_click(self._save)
         self._saved = gui.add_text("Saved as", "", disabled=True)
-        self._seen: dict[object, object] = {}
+        self._seen: dict[tuple[int | None, str], object] = {}  # by client, or for all
         self._changed_at: dict[int, float] = {}
         self._revision, self._handle_at = 0, np.zeros(3)
 
@@ -62,12 +85,22 @@ class Page:
 
     def _pick(self, click: viser.SceneClickEvent) -> None:
         if (ids := self._shown_ids.get(click.client_id)) is not None:
-            place = np.multiply(click.screen_pos[::-1], ids.shape).astype(int)
+            place = (np.nan_to_num(click.screen_pos[::-1]).clip(0, 1) * ids.shape).astype(int)
             self._actor.value = self._choices[ids[*place.clip(0, np.subtract(ids.shape, 1))]]
 
-    def _changed(self, key: object, value: object) -> bool:
-        before, self._seen[key] = self._seen.get(key), value
+    def _changed(self, what: str, value: object, client: int | None = None) -> bool:
+        before, self._seen[client, what] = self._seen.get((client, what)), value
         return before != value
+
+    @contextlib.contextmanager
+    def _surviving(self) -> Iterator[None]:
+        """A page can send anything, and the edits that are not yet saved must outlive that."""
+        try:
+            yield
+        except Exception as error:
+            if type(error) not in self._faults:
+                self._faults.add(type(error))
+                print(f"warning: a page was not answered: {error!r:.200}", file=sys.stderr)
 
     def serve(self) -> None:
         warnings.simplefilter("ignore", FarFromRecordingWarning)
@@ -75,19 +108,34 @@ class Page:
         while True:
             time.sleep(0.01)
             now = time.monotonic()
-            if self._playing.value:
-                first, end = self._time.min, self._time.max
-                self._time.value = round(
-                    first + (self._time.value + now - last - first) % (end - first), 2
-                )
+            with self._surviving():
+                self._play(now - last)
             last = now
-            if self._changed("checked", now // _FOLLOW_SECONDS):
-                self._revision += self._session.follow_training()
-                self._status.value = f"step {self._session.step} of {self._session.run.steps}"
-            moment = self._time.value
-            self._edit_actor(moment)
-            for number, client in self._server.get_clients().items():
-                self._draw_view(number, client, moment, now)
+            self.refresh(now)
+
+    def _play(self, seconds: float) -> None:
+        if self._playing.value:
+            first, end = self._time.min, self._time.max
+            self._time.value = round(first + (self._moment + seconds - first) % (end - first), 2)
+
+    @property
+    def _moment(self) -> float:
+        return float(np.clip(np.nan_to_num(self._time.value), self._time.min, self._time.max))
+
+    def refresh(self, now: float) -> None:
+        """Takes up new checkpoints and edits, and draws for each page whose view has changed."""
+        if self._changed("checked", now // _FOLLOW_SECONDS):
+            self._revision += self._session.follow_training()
+            self._status.value = f"step {self._session.step} of {self._session.run.steps}"
+        with self._surviving():
+            self._edit_actor(self._moment)
+        clients = self._server.get_clients()
+        for number, client in clients.items():
+            with self._surviving():
+                self._draw_view(number, client, self._moment, now)
+        self._seen = {key: v for key, v in self._seen.items() if key[0] in (None, *clients)}
+        self._changed_at = {n: at for n, at in self._changed_at.items() if n in clients}
+        self._shown_ids = {n: ids for n, ids in self._shown_ids.items() if n in clients}
 
     @property
     def _is_comparing(self) -> bool:
@@ -104,7 +152,7 @@ class Page:
                     session.hidden | {name} if self._hiding.value else session.hidden - {name}
                 )
                 if np.abs(dragged).max() > 1e-3:
-                    session.offsets[name] = session.offsets.get(name, np.zeros(3)) + dragged
+                    session.drag(name, dragged)
                     self._handle_at = self._handle_at + dragged
                 session.apply_edits()
                 self._revision += 1
@@ -117,35 +165,41 @@ class Page:
             )
             self._handle.position = self._handle_at
 
+    def _ride(self, client: viser.ClientHandle, sensor: str, moment: float) -> None:
+        camera, simulator = client.camera, self._session.edited
+        pose = simulator.path.at(np.float64(moment)) @ simulator.rig.mounts[sensor]
+        pose = pose @ FACING_FROM_CAMERA if sensor in simulator.drive.lidars else pose
+        with client.atomic():
+            camera.position, camera.look_at = pose.position, pose.apply(np.array([0, 0, 8.0]))
+            camera.up_direction = (0.0, 0.0, 1.0)
+            if lens := simulator.drive.cameras.get(sensor):
+                camera.fov = float(2 * np.arctan(lens.shape[0] * lens.pixel_angles[1] / 2))
+
     def _draw_view(
         self, number: int, client: viser.ClientHandle, moment: float, now: float
     ) -> None:
-        camera, simulator, sensor = client.camera, self._session.edited, self._sensor.value
-        if self._changed((number, "ride"), (sensor, moment)) and sensor != _FREE:
-            pose = simulator.path.at(np.float64(moment)) @ simulator.rig.mounts[sensor]
-            pose = pose @ FACING_FROM_CAMERA if sensor in simulator.drive.lidars else pose
-            with client.atomic():
-                camera.position, camera.look_at = pose.position, pose.apply(np.array([0, 0, 8.0]))
-                camera.up_direction = (0.0, 0.0, 1.0)
-                if lens := simulator.drive.cameras.get(sensor):
-                    camera.fov = float(2 * np.arctan(lens.shape[0] * lens.pixel_angles[1] / 2))
+        sensor, lens, lidar = self._sensor.value, self._lens.value, self._lidar.value
+        if self._changed("ride", (sensor, moment), number) and sensor != _FREE:
+            self._ride(client, sensor, moment)
+        if (eye := _Eye.of(client.camera)) is None:
+            return
         if self._is_comparing:
             self._shown_ids.pop(number, None)
-            if self._changed((number, "drawn"), (sensor, moment, camera.aspect, self._revision)):
-                pixels = self._session.comparison(sensor, moment, _COMPARISON_WIDTH, camera.aspect)
+            if self._changed("drawn", (sensor, moment, eye.aspect, self._revision), number):
+                pixels = self._session.comparison(sensor, moment, _COMPARISON_WIDTH, eye.aspect)
                 client.scene.set_background_image(pixels, format="jpeg", jpeg_quality=92)
             return
-        lidar, chosen = self._lidar.value, self._choices.index(self._actor.value)
-        eye = (*camera.wxyz, *camera.position, camera.fov, camera.aspect, self._lens.value)
-        view = (eye, moment, lidar, chosen, self._revision)
-        if self._changed((number, "view"), view):
+        chosen = self._choices.index(self._actor.value)
+        if self._changed(
+            "view", view := (eye, lens, moment, lidar, chosen, self._revision), number
+        ):
             self._changed_at[number] = now
-        width = RESTING_WIDTH if now - self._changed_at[number] > _REST_SECONDS else MOVING_WIDTH
-        if self._changed((number, "drawn"), (view, width)):
-            lens = free_camera(
-                self._lens.value, width, round(camera.aspect, 2), round(camera.fov, 3)
+        is_resting = now - self._changed_at[number] > _REST_SECONDS
+        width = self._width if is_resting else min(self._width, MOVING_WIDTH)
+        if self._changed("drawn", (view, width), number):
+            camera = free_camera(lens, width, eye.aspect, eye.fov)
+            pose = Pose(np.array(eye.pose[:4]), np.array(eye.pose[4:]))
+            pixels, self._shown_ids[number] = self._session.picture(
+                camera, pose, moment, lidar, chosen
             )
-            pose = Pose(np.array(camera.wxyz), np.array(camera.position))
-            pixels, ids = self._session.picture(lens, pose, moment, lidar, chosen)
-            self._shown_ids[number] = ids
             client.scene.set_background_image(pixels, format="jpeg", jpeg_quality=92)

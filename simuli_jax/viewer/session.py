@@ -23,17 +23,29 @@ from simuli_jax.sensors import lenses
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.simulation import edits, scenarios
 from simuli_jax.simulation.labels import outline
-from simuli_jax.simulation.simulator import Simulator, simulator_of
+from simuli_jax.simulation.simulator import Simulator, reduced, simulator_of
 
 LENSES = ("pinhole", "fisheye 190°", "panorama")
 LIDAR_COLOURS = ("off", "range", "intensity")
+_COMPARED_PIXELS = 1600 * 900
+_FARTHEST = 1e4  # metres
 _HIGHLIGHT = np.array([255, 230, 0], np.uint8)
 
 
-@functools.lru_cache(maxsize=16)
-def free_camera(lens: str, width: int, aspect: float, fov: float) -> Camera:
-    """`fov` is vertical, and only the pinhole follows it."""
-    height = max(16, round(width / aspect))
+def window(side: int, aspect: float) -> tuple[int, int]:
+    """Rows and columns, of which the larger is `side`."""
+    return max(16, round(side / max(aspect, 1))), max(16, round(side * min(aspect, 1)))
+
+
+@functools.lru_cache(maxsize=8)
+def free_camera(lens: str, side: int, aspect: float, fov: float) -> Camera:
+    """`fov` is vertical, and only the pinhole follows it.
+
+    Each shape of image compiles a program that is kept for good. So there are only a few, with
+    pixels that are square once the page has stretched the image over its window.
+    """
+    rows, width = window(side, 2 ** (np.clip(round(2 * np.log2(aspect)), -3, 4) / 2))
+    height = width / aspect
     cx, cy = (width - 1) / 2, (height - 1) / 2
     flat, round_ = height / 2 / np.tan(fov / 2), width / np.radians(190)
     models = (
@@ -41,13 +53,13 @@ def free_camera(lens: str, width: int, aspect: float, fov: float) -> Camera:
         lenses.FTheta(cx, cy, (0, round_), max_angle=np.radians(95)),
         lenses.Equirectangular(width / 2 / np.pi, width / 2 / np.pi, cx, cy),
     )
-    return Camera(models[LENSES.index(lens)], width, height)
+    return Camera(models[LENSES.index(lens)].scaled(1, rows / height), width, rows)
 
 
 class Session:
     def __init__(self, run: Run, log: Log | None) -> None:
         self.run, self.log, self.step = run, log, run.step()
-        self.recorded = self.edited = simulator_of(run)
+        self.recorded = self.edited = reduced(simulator_of(run), _COMPARED_PIXELS)
         self.hidden: set[str] = set()
         self.offsets: dict[str, np.ndarray] = {}
         self._with_camera = functools.lru_cache(maxsize=8)(self.recorded.with_camera)
@@ -58,7 +70,7 @@ class Session:
         try:
             if (step := self.run.step()) == self.step:
                 return False
-            scene = simulator_of(self.run)
+            scene = reduced(simulator_of(self.run), _COMPARED_PIXELS)
         except SimuliError:  # training has just replaced it
             return False
         self.step, self.recorded = step, scene
@@ -70,6 +82,11 @@ class Session:
         for name, offset in list(self.offsets.items()):
             simulator = edits.move(simulator, name, offset.tolist())
         self.edited = functools.reduce(edits.remove, list(self.hidden), simulator)
+
+    def drag(self, actor: str, step: np.ndarray) -> None:
+        if not np.abs(offset := self.offsets.get(actor, 0) + step).max() < _FARTHEST:
+            raise SimuliError(f"{actor} cannot be dragged by {step}")
+        self.offsets[actor] = offset
 
     def save_scenario(self) -> Path:
         """Under a new name each time."""
@@ -99,7 +116,9 @@ class Session:
         """With the returns in one of `LIDAR_COLOURS`, and the `chosen` id marked. And its ids."""
         pixels, ids = np.zeros((*camera.shape, 3), np.uint8), np.zeros(camera.shape, np.int32)
         if self.run.drive.cameras:
-            simulator = dataclasses.replace(self._with_camera("", camera), scene=self.edited.scene)
+            simulator = dataclasses.replace(
+                self._with_camera("", camera, False), scene=self.edited.scene
+            )
             image = simulator.render(world_from_camera, time).cameras[""]
             pixels, ids = image.pixels, np.array(image.actor_ids)
         if lidar != "off":
@@ -114,12 +133,12 @@ class Session:
             pixels = with_outlines(pixels, [Outline(edges, colour="yellow")])
         return pixels, ids
 
-    def comparison(self, sensor: str, time: float, width: int, aspect: float) -> pictures.Picture:
+    def comparison(self, sensor: str, time: float, side: int, aspect: float) -> pictures.Picture:
         """The nearest recorded frame above its simulation, as large as fits such a window."""
         assert self.log is not None
         frame = min(self.log.drive.select([sensor]), key=lambda frame: abs(frame.time - time))
         pair = comparison.drawn(*comparison.compare(self.edited, self.log, frame)[:2])[-1][:2]
-        height, (rows, columns) = round(width / aspect), pair[0][1].shape[:2]
+        (height, width), (rows, columns) = window(side, aspect), pair[0][1].shape[:2]
         fitting = min(width, max(16, (height // 2 - pictures.CAPTION) * columns // rows))
         sheet = pictures.sheet([[item] for item in pair], fitting)[:height, :width]
         return np.pad(sheet, [(0, height - len(sheet)), (0, width - sheet.shape[1]), (0, 0)])
