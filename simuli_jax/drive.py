@@ -7,6 +7,7 @@ The exit status is 0 for a clean drive, 3 for a failed one, and 1 or 2 for an er
 """
 
 import contextlib
+import dataclasses
 import importlib
 import runpy
 import sys
@@ -18,7 +19,7 @@ from absl import flags
 
 from simuli_jax.commands import cli, devices, simulating
 from simuli_jax.driving.closed_loop import ClosedLoop, Policy
-from simuli_jax.driving.vehicle import Vehicle
+from simuli_jax.driving.vehicle import Chassis
 from simuli_jax.errors import SimuliError, needing_extra
 from simuli_jax.io import claims
 from simuli_jax.io.files import reading, write_json
@@ -42,9 +43,9 @@ _NUMBERS = {
     "warm_up": (0.0, "The seconds for which the vehicle follows its recorded path first."),
     "timeout": (30.0, "The seconds that the driver has for each answer."),
     "min_progress": (0.0, "The drive fails if it covers less than this share of the route."),
-    "vehicle_length": (Vehicle.length, "In metres."),
-    "vehicle_width": (Vehicle.width, "In metres."),
-    "vehicle_height": (Vehicle.height, "In metres."),
+    "vehicle_length": (float, "In metres. By default, it follows the height of the sensors."),
+    "vehicle_width": (float, "Likewise."),
+    "vehicle_height": (float, "Likewise."),
 }
 
 
@@ -103,11 +104,13 @@ def _drive_into(folder: Path, f: flags.FlagValues) -> int:
     sensors = f.sensors or None
     if f.driver and not f.formats and not sensors:
         sensors = [n for n, sensor in simulator.rig.sensors.items() if isinstance(sensor, Camera)]
-    vehicle = Vehicle(f.vehicle_length, f.vehicle_width, f.vehicle_height, f.vehicle_centre)
+    sizes = {key: f[f"vehicle_{key}"].value for key in ("length", "width", "height", "centre")}
+    given = {key: value for key, value in sizes.items() if value is not None}
+    vehicle = dataclasses.replace(Chassis.of(simulator).vehicle, **given)
     loop = ClosedLoop(simulator, f.seconds, f.step, sensors, f.react, vehicle, f.warm_up)
     if f.vehicle_centre is None:
         print(
-            f"The vehicle is taken to be {vehicle.length:g} by {vehicle.width:g} m, with its "
+            f"The vehicle is taken to be {vehicle.length:.3g} by {vehicle.width:.3g} m, with its "
             f"middle {loop.chassis.centre:.1f} m ahead of the log's vehicle frame "
             "(--vehicle_centre)."
         )

@@ -92,7 +92,7 @@ class ClosedLoop:
         self._times = (first + step * np.arange(round(seconds / step) + 1)).tolist()
         self._step, self._warm_until = step, first + warm_up
         self._route, self._road = Route(simulator.path, first, last), Road(simulator)
-        self.chassis = Chassis.of(simulator, vehicle or Vehicle(), self._road.clearance())
+        self.chassis = Chassis.of(simulator, vehicle)
         self._traffic = Traffic(simulator.scene.bodies, first, first + seconds) if react else None
         self._poses: list[Pose] = []
         self._rows: list[dict[str, Any]] = []

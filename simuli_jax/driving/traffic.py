@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from simuli_jax.driving.route import Road
-from simuli_jax.driving.vehicle import Chassis, Vehicle
+from simuli_jax.driving.vehicle import Chassis
 from simuli_jax.geometry.boxes import Upright, overlap, yaw_of
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
@@ -117,7 +116,7 @@ class Traffic:
 def react(simulator: Simulator, until: float | None = None) -> Simulator:
     """Actors brake for each other, and for the vehicle on its path. Make it the last edit."""
     first, last = simulator.span[0], simulator.span[1] if until is None else until
-    chassis = Chassis.of(simulator, Vehicle(), Road(simulator).clearance())
+    chassis = Chassis.of(simulator)
     traffic = Traffic(simulator.scene.bodies, first, last)
     for time in np.arange(first, last, KNOT_SECONDS):
         motion = simulator.path.motion(time)

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from simuli_jax.driving.route import Road
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.boxes import Upright, yaw_of
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
+from simuli_jax.sensors.platform import Platform
 from simuli_jax.simulation.simulator import Simulator
 
+_CAR_SENSORS = (1.2, 2.4)  # the heights at which a car carries its highest sensor
 _WHEELBASE_SHARE, _SUBSTEP_SECONDS = 0.6, 0.02
 # How far ahead in the plan it looks: for its speed, and for its steering.
 _SPEED_SECONDS, _STEERING_SECONDS = 0.5, 0.6
@@ -36,6 +39,14 @@ class Vehicle:
                 raise SimuliError(f"a vehicle's {name} cannot be {value}")
 
 
+def _vehicle_of(simulator: Simulator, clearance: float) -> Vehicle:
+    """A mid-sized car, unless the recorded sensors are too high or too low to be on one."""
+    platform = Platform.of(simulator.drive.mounts, simulator.drive.vehicle, -clearance)
+    if _CAR_SENSORS[0] <= platform.sensor_height <= _CAR_SENSORS[1]:
+        return Vehicle()
+    return Vehicle(platform.length, platform.width, platform.sensor_height)
+
+
 class State(NamedTuple):
     xy: Float[np.ndarray, "2"]  # of the rear axle's middle
     yaw: float
@@ -54,7 +65,9 @@ class Chassis(NamedTuple):
     clearance: float  # of that frame, over the ground
 
     @classmethod
-    def of(cls, simulator: Simulator, vehicle: Vehicle, clearance: float) -> "Chassis":
+    def of(cls, simulator: Simulator, vehicle: Vehicle | None = None) -> "Chassis":
+        clearance = Road(simulator).clearance()
+        vehicle = vehicle or _vehicle_of(simulator, clearance)
         guess = np.mean([mount.position[0] for mount in simulator.drive.mounts.values()])
         return cls(vehicle, float(guess if vehicle.centre is None else vehicle.centre), clearance)
 

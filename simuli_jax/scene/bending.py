@@ -95,9 +95,10 @@ def combined(
 
 
 def with_last(
-    bending: Bending | None, last: Bending | None, shape: tuple[int, ...]
+    bending: Bending | None, last: Sequence[Bending | None], shape: tuple[int, ...]
 ) -> Bending | None:
-    """With slots of this shape, in which the last body bends as `last`, from `of_body`, does."""
+    """With slots of this shape, in which the last bodies bend as `last`, from `of_body`, do."""
     places = np.arange(np.prod(shape)).reshape(shape)
     known = bending.slots.shape[-1] if bending else 0
-    return combined([(bending, places[..., :known]), (last, places[..., -1:])], shape)
+    new = [(own, places[..., [k]]) for k, own in enumerate(last, -len(last))]
+    return combined([(bending, places[..., :known]), *new], shape)

@@ -1,6 +1,7 @@
 """All that training learns, of one stretch or of several that are joined."""
 
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -93,14 +94,23 @@ class Scene(struct.PyTreeNode):
         joins = own.joins and own.joins.replace(homes=own.joins.homes.map(longer, more))
         return own.replace(gaussians=own.gaussians.map(Gaussians.followed_by, more), joins=joins)
 
-    def with_actor(self, bodies: Bodies, rows: Pair[Gaussians], bending: Bending | None) -> "Scene":
-        """`bodies` has one more than the scene, and the new rows ride on it."""
-        own = self.with_rows(rows)
-        joins = own.joins and own.joins.replace(sources=np.pad(own.joins.sources, ((0, 0), (0, 1))))
+    def with_actors(
+        self, bodies: Bodies, rows: Sequence[Pair[Gaussians]], bendings: Sequence[Bending | None]
+    ) -> "Scene":
+        """`bodies` has one more than the scene for each of these, and its rows ride on that."""
+        first = len(self.bodies.sizes)
+
+        def riding(*parts: Gaussians) -> Gaussians:
+            degree = max(part.degree for part in parts)
+            owners = np.repeat(first + np.arange(len(parts)), [part.capacity for part in parts])
+            joined = Gaussians.concatenated([part.with_degree(degree) for part in parts])
+            return joined.replace(bodies=owners.astype(joined.bodies.dtype))
+
+        own, more = self.with_rows(rows[0].map(riding, *rows[1:])), ((0, 0), (0, len(rows)))
+        joins = own.joins and own.joins.replace(sources=np.pad(own.joins.sources, more))
         shape = joins.sources.shape if joins else (len(bodies.sizes),)
-        return own.replace(
-            bodies=bodies, joins=joins, bending=with_last(own.bending, bending, shape)
-        )
+        bending = with_last(own.bending, bendings, shape)
+        return own.replace(bodies=bodies, joins=joins, bending=bending)
 
     def regrouped(self, bodies: Bodies, gaussians: Pair[Gaussians]) -> "Scene":
         """With its own rows, some of which now ride on the bodies that `bodies` adds."""

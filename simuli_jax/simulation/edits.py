@@ -1,17 +1,22 @@
 """Edits of the path and of single actors. `simuli_jax.edits` offers them to users."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.finishing.parked import vacated
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.runs.actors import Actor, body_of
+from simuli_jax.scene.bending import Bending
 from simuli_jax.scene.bodies import Bodies
+from simuli_jax.scene.gaussians import BACKGROUND, Gaussians
+from simuli_jax.scene.pair import Pair
 from simuli_jax.simulation.simulator import Simulator
 
 
@@ -50,7 +55,7 @@ def move(
     """
     simulator = _unparked(simulator, actor)
     bodies, body = _find(simulator, actor)
-    poses, shift = bodies.world_from_bodies(bodies.knot_times)[body], _offset(offset)
+    poses, shift = _poses(bodies, body, bodies.knot_times), _offset(offset)
     moved = (poses @ shift if own_axes else shift @ poses) @ _offset((0, 0, 0), yaw)
     poses = simulator.road.settled(poses, moved, shift.position[2])
     return with_bodies(simulator, bodies.with_path(body, poses, bodies.lifetimes[body]))
@@ -64,7 +69,7 @@ def retime(simulator: Simulator, actor: str, delay: float = 0.0, speed: float = 
     start, lifetime = simulator.span[0], old.lifetimes[body].astype(float)
     lifetime = start + delay + (lifetime - start) / max(speed, 1e-9)
     bodies = old.covering(*np.clip(lifetime, start, start + 3 * (simulator.span[1] - start + 10)))
-    poses = old.world_from_bodies(start + speed * (bodies.knot_times - start - delay))[body]
+    poses = _poses(old, body, start + speed * (bodies.knot_times - start - delay))
     if bending := simulator.scene.bending:
         bending = bending.retimed(body, start - speed * (start + delay), speed)
         scene = simulator.scene.replace(bending=jax.device_put(bending))
@@ -83,20 +88,44 @@ def reroute(simulator: Simulator, actor: str, path: Trajectory) -> Simulator:
 
 def copy(simulator: Simulator, actor: str, name: str, source: Simulator | None = None) -> Simulator:
     """Adds a copy on the same path, from this scene or from `source`. Then move or reroute it."""
-    if name in (other.name for other in simulator.actors):
-        raise SimuliError(f"there is already an actor named {name!r}")
-    source = source or simulator
-    theirs, body = _find(source, actor)
-    ours, new = jax.device_get(simulator.scene.bodies), len(simulator.scene.bodies.sizes)
-    grown = {k: np.concatenate([a, a[:1]]) for k, a in vars(ours).items() if k != "start"}
-    grown["sizes"][new] = theirs.sizes[body]
-    poses = theirs.world_from_bodies(ours.knot_times)[body]
-    bodies = ours.replace(**grown).with_path(new, poses, theirs.lifetimes[body])
+    return with_copies(simulator, {name: (source or simulator, actor)})
 
-    rows = source.scene.rows_of(body).map(lambda r: r.replace(bodies=0 * r.bodies + new))
-    scene = simulator.scene.with_actor(bodies, rows, source.scene.bending_of(body))
-    actors = (*simulator.actors, Actor(name, source.actors[body - 1].label))
+
+def with_copies(simulator: Simulator, originals: Mapping[str, tuple[Simulator, str]]) -> Simulator:
+    """By each copy's name, a simulator and its actor. The scene grows once for them all."""
+    for name in originals.keys() & {other.name for other in simulator.actors}:
+        raise SimuliError(f"there is already an actor named {name!r}")
+    if not originals:
+        return simulator
+    ours: Bodies = jax.device_get(simulator.scene.bodies)
+    taken = functools.cache(functools.partial(_original, ours))
+    bodies, rows, bendings, labels = zip(
+        *(taken(*pair) for pair in originals.values()), strict=True
+    )
+    grown = jax.tree.map(lambda *a: np.concatenate(a) if a[0].ndim else a[0], ours, *bodies)
+    scene = simulator.scene.with_actors(grown, rows, bendings)
+    actors = (*simulator.actors, *map(Actor, originals, labels))
     return dataclasses.replace(simulator, scene=jax.device_put(scene), actors=actors)
+
+
+def _original(
+    ours: Bodies, source: Simulator, actor: str
+) -> tuple[Bodies, Pair[Gaussians], Bending | None, str]:
+    """An actor's one body on our knots, its rows, its bending and its label."""
+    theirs, body = _find(source, actor)
+    alone = _taken(ours, [0]).replace(sizes=theirs.sizes[[body]])
+    alone = alone.with_path(0, _poses(theirs, body, ours.knot_times), theirs.lifetimes[body])
+    scene = source.scene
+    return alone, scene.rows_of(body), scene.bending_of(body), source.actors[body - 1].label
+
+
+def _taken(bodies: Bodies, places: list[int]) -> Bodies:
+    return jax.tree.map(lambda array: array[places] if array.ndim else array, bodies)
+
+
+def _poses(bodies: Bodies, body: int, times: Float[np.ndarray, " times"]) -> Pose:
+    """One actor's, at no cost for the others."""
+    return _taken(bodies, [BACKGROUND, body]).world_from_bodies(times)[1]
 
 
 def _unparked(simulator: Simulator, actor: str) -> Simulator:

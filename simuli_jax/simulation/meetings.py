@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from simuli_jax.geometry.arrays import normalised
 from simuli_jax.geometry.boxes import crossing
 from simuli_jax.geometry.poses import Motion
 from simuli_jax.sensors.rays import Rays

@@ -1,5 +1,6 @@
 """Edits from a file. docs/simulation.md describes the format."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -29,14 +30,22 @@ def apply_scenario(simulator: Simulator, path: str | Path) -> Simulator:
             simulator = edits.shift_lane(simulator, f.number("lane_shift"))
         actors = f.named_parts("actors")
         # Copies come first, so that each is of the actor as it was recorded.
-        for name, part in actors.items():
+        for part in actors.values():
             part.allow(*_COPY_KEYS, *_EDIT_KEYS)
-            if any(key in part for key in _COPY_KEYS):
-                source = load(part.file("from_run")) if "from_run" in part else None
-                simulator = edits.copy(simulator, part.text("copy_of"), name, source)
+        simulator = edits.with_copies(simulator, _originals(simulator, actors))
         for name, part in actors.items():
             simulator = _edit_actor(simulator, name, part)
     return simulator
+
+
+def _originals(simulator: Simulator, actors: dict[str, Fields]) -> dict[str, tuple[Simulator, str]]:
+    originals, loaded = dict[str, tuple[Simulator, str]](), functools.cache(load)
+    for name, part in actors.items():
+        if "from_run" in part:
+            originals[name] = loaded(part.file("from_run")), part.text("copy_of")
+        elif "copy_of" in part:  # which may name an earlier copy
+            originals[name] = originals.get(actor := part.text("copy_of"), (simulator, actor))
+    return originals
 
 
 def _edit_actor(simulator: Simulator, name: str, f: Fields) -> Simulator:

@@ -14,8 +14,7 @@ import numpy as np
 
 from simuli_jax.bridges.alpasim import conversions
 from simuli_jax.bridges.alpasim.schema import API_VERSION, wire
-from simuli_jax.driving.route import Road
-from simuli_jax.driving.vehicle import Chassis, Vehicle
+from simuli_jax.driving.vehicle import Chassis
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
@@ -43,7 +42,7 @@ class Sensorsim:
     def __init__(self, simulator: Simulator, scene: str, max_pixels: int) -> None:
         self._simulator, self._scene, self._max_pixels = simulator, scene, max_pixels
         self._epoch = round(1e6 * simulator.drive.epoch)
-        chassis = Chassis.of(simulator, Vehicle(), Road(simulator).clearance())
+        chassis = Chassis.of(simulator)
         self._vehicle_from_rig, rig = chassis.vehicle_from_axle, simulator.rig
         self._cameras = [
             conversions.camera_message(n, s, self._vehicle_from_rig.inverse() @ rig.mounts[n])
