@@ -25,20 +25,7 @@ _GAIN, _TIE = 0.1, 0.02
 _POOR_SWEEPS, _POOR_IMAGES = 0.75, 0.15
 
 
-@dataclasses.dataclass(frozen=True)
-class _Placing:
-    """Where a sensor is taken to be."""
-
-    path: Trajectory
-    mount: Pose
-    delay: float = 0.0
-
-    def __call__(self, time: float) -> Motion:
-        return self.path.motion(np.float64(time + self.delay)).carrying(self.mount)
-
-    def but(self, **changes: Any) -> "_Placing":
-        return dataclasses.replace(self, **changes)
-
+class _Placing(agreement.Placing):
     def mistakes(self, name: str) -> dict[str, "_Placing"]:
         """What any sensor's mount and clock may have wrong."""
         mount, order = self.mount, f"{name}'s `mount` has its quaternion in the order"

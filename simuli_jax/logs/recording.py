@@ -35,6 +35,10 @@ class Cloud(NamedTuple):
     own_clock: bool = False  # its times say only how far apart the points are
     guess: str = ""  # what its reader had to assume
 
+    def among(self, rows: np.ndarray) -> "Cloud":
+        arrays = {name: a for name, a in self._asdict().items() if isinstance(a, np.ndarray)}
+        return self._replace(**{name: array[rows] for name, array in arrays.items()})
+
 
 class RangeImage(NamedTuple):
     """For a format that records every ray."""
@@ -70,6 +74,7 @@ class Stream:
     """What a camera's and a LiDAR's frames have in common."""
 
     delay: float = 0.0  # seconds to add to its captures' times
+    mount_is_quaternion: bool = True  # as it was written, so that its order may be mistaken
     by_default: bool = True  # else only when --sensors names it
     # Why it cannot be used, by the key of a corrections file that would mend that.
     lacks: Mapping[str, str] = dataclasses.field(default_factory=dict)
@@ -92,6 +97,7 @@ class LidarStream(Stream):
     captures: Sequence[Capture[Cloud]] | Sequence[Capture[RangeImage]]
     points: Points = Points.UNKNOWN
     pattern: BeamTable | Lidar | None = None  # a Lidar for range images; else found from the clouds
+    model: Lidar | None = None  # only its beams' angles count; the clouds say how it turned
     intensity_scale: float | None = 1.0  # a full return; None to find it
     own_vehicle_range: float = 1.0
     is_on_vehicle: bool = False  # its points are in the vehicle's frame, and not its own

@@ -1,7 +1,8 @@
 """How well sweeps agree with each other and with images: the test of poses, mounts and clocks."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
@@ -9,7 +10,8 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from simuli_jax.geometry.clouds import TimedCloud, at_most
-from simuli_jax.geometry.poses import Motion
+from simuli_jax.geometry.poses import Motion, Pose
+from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.survey.path.registration import Surfaces
 
@@ -19,8 +21,23 @@ _DARK = 0.05  # added to grey levels, whose logarithms make exposure an offset
 _PROBES, _MIN_PROBES, _REACH, _ON_SURFACE = 1000, 30, 1.0, 0.1
 # In radians: the sizes of the detail that is compared.
 _FINE, _COARSE = 0.003, 0.012
-_NEAR, _POINTS, _MIN_POINTS, _MIN_CONTRAST = 25.0, 20_000, 200, 0.004
+NEAR, _POINTS, _MIN_POINTS, _MIN_CONTRAST = 25.0, 20_000, 200, 0.004
 _BASELINE, _MIN_BASELINE, _LONGEST_WAIT = 1.0, 0.25, 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Placing:
+    """Where a sensor is taken to be."""
+
+    path: Trajectory
+    mount: Pose
+    delay: float = 0.0
+
+    def __call__(self, time: float) -> Motion:
+        return self.path.motion(np.float64(time + self.delay)).carrying(self.mount)
+
+    def but(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
 
 
 def between_sweeps(sweeps: Sequence[Surfaces], motion_at: MotionAt) -> float:
@@ -80,18 +97,21 @@ def images_around(
     return (before, after) if is_near and is_apart else None
 
 
+def detail(
+    camera: Camera, grey: Float[np.ndarray, "height width"]
+) -> Float[np.ndarray, "height width"]:
+    fine = max(0.7, _FINE / camera.pixel_angles.mean())
+    blurred = [ndimage.gaussian_filter(grey, s, truncate=2) for s in (fine, fine * _COARSE / _FINE)]
+    return blurred[0] - blurred[1]
+
+
 def triplet(
     cloud: TimedCloud, camera: Camera, times: Sequence[float], greys: Sequence[np.ndarray]
 ) -> Triplet:
     """`greys` are from `log_grey`."""
-    near = np.flatnonzero(np.linalg.norm(cloud.points, axis=-1) < _NEAR)
+    near = np.flatnonzero(np.linalg.norm(cloud.points, axis=-1) < NEAR)
     rows = np.random.default_rng(0).permutation(near)[:_POINTS]
-    fine = max(0.7, _FINE / camera.pixel_angles.mean())
-    details = [
-        ndimage.gaussian_filter(grey, fine, truncate=2)
-        - ndimage.gaussian_filter(grey, fine * _COARSE / _FINE, truncate=2)
-        for grey in greys
-    ]
+    details = [detail(camera, grey) for grey in greys]
     return Triplet(TimedCloud(cloud.time, cloud.points[rows], cloud.delays[rows]), times, details)
 
 
@@ -105,10 +125,10 @@ def with_images(
     pairs = [np.zeros((2, 0))]
     for cloud, times, details in triplets:
         world, values = cloud.in_world(cloud_at(cloud.time)), []
-        for time, detail in zip(times, details, strict=True):
+        for time, image in zip(times, details, strict=True):
             pixels = camera.project_moving(camera_at(time), world)
             places = np.nan_to_num(pixels, nan=-9).clip(-9, 1e6).T[::-1]
-            values.append(ndimage.map_coordinates(detail, places, order=1, cval=np.nan))
+            values.append(ndimage.map_coordinates(image, places, order=1, cval=np.nan))
         pairs.append(np.array(values)[:, np.isfinite(values).all(0)])
     both = np.concatenate(pairs, axis=1)
     if both.shape[1] < _MIN_POINTS or both.std() < _MIN_CONTRAST:

@@ -51,13 +51,20 @@ def assemble(
         name: ImageReader.of(chosen, name, options.fit, fit) for name, fit in found.cameras.items()
     }
     lidars = {name: SweepReader.of(chosen, name, path, fit) for name, fit in found.lidars.items()}
+    # A deskewed sweep is undone by the path that then places it.
+    held_out = {
+        name: SweepReader.of(chosen, name, found.route.whole_path, r.fit)
+        for name, r in lidars.items()
+    }
     drive, captures = _drive(chosen, found, settled, cameras, lidars)
     moving, parked = _actors(chosen, found, settled, drive)
     survey = Survey(
         drive,
         moving,
         lambda frame: cameras[frame.sensor].read(captures[frame.sensor, frame.name]),
-        lambda frame: lidars[frame.sensor].read(captures[frame.sensor, frame.name]),
+        lambda frame: (held_out if frame.held_out else lidars)[frame.sensor].read(
+            captures[frame.sensor, frame.name]
+        ),
         (*findings, *found.findings),
         parked,
         platform=found.platform,

@@ -2,8 +2,6 @@
 
 import functools
 
-import numpy as np
-
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.clouds import one_per_voxel
 from simuli_jax.geometry.trajectories import Trajectory
@@ -13,33 +11,24 @@ from simuli_jax.logs.log import Drive
 from simuli_jax.logs.recording import Points
 from simuli_jax.logs.skipping import sampled
 from simuli_jax.sensors.platform import Platform
-from simuli_jax.survey.route import AT_REST, Route, find_route
+from simuli_jax.survey.route import AT_REST, Route, find_route, rough_path
 from simuli_jax.survey.selection import Selection
-from simuli_jax.survey.sensors import lidar_fitting, stamps
+from simuli_jax.survey.sensors import guesses, lidar_fitting
 from simuli_jax.survey.sensors.cameras import ImageReader
 from simuli_jax.survey.sensors.lidar_findings import lidar_findings
 from simuli_jax.survey.sensors.sweeps import SweepReader
 from simuli_jax.survey.survey import Estimates, Settled
+
+Lidars = dict[str, SweepReader]
 
 
 def estimate(chosen: Selection, settled: Settled | None) -> Estimates:
     findings: list[Finding] = []
     chosen, cameras, lidars = _readable(chosen, findings)
     if settled:
-        drive = settled.drive
-        for name in lidars:
-            chosen = _stamped_as_in(drive, chosen, name)
-        path = drive.vehicle.shifted(drive.epoch, drive.origin) if chosen.polishes else chosen.given
-        assert path
-        route = Route(path, path, [], [])
+        route, lidars = _as_settled(chosen, lidars, settled.drive)
     else:
-        chosen, route = _route(chosen, cameras, next(iter(lidars.values()), None))
-
-    stored = settled.drive.lidars if settled else {}
-    lidars = {
-        name: lidar_fitting.finished(_on(chosen, reader, route.path), stored.get(name))
-        for name, reader in lidars.items()
-    }
+        route, lidars = _surveyed(chosen, cameras, lidars)
     cameras = {name: reader.with_own_vehicle(route.path) for name, reader in cameras.items()}
     findings += [finding for reader in cameras.values() for finding in reader.findings()]
     findings += [finding for reader in lidars.values() for finding in lidar_findings(reader)]
@@ -56,10 +45,10 @@ def estimate(chosen: Selection, settled: Settled | None) -> Estimates:
 
 def _readable(
     chosen: Selection, findings: list[Finding]
-) -> tuple[Selection, dict[str, ImageReader], dict[str, SweepReader]]:
+) -> tuple[Selection, dict[str, ImageReader], Lidars]:
     """A first reader for each sensor that can be read at all."""
     chosen, lidars = chosen.each(
-        functools.partial(lidar_fitting.fitted, chosen, path=AT_REST), chosen.lidars, findings
+        functools.partial(lidar_fitting.first_reader, chosen, path=AT_REST), chosen.lidars, findings
     )
     if lidars and not chosen.given:
         chosen = chosen.within_sweeps(findings)
@@ -75,48 +64,60 @@ def _readable(
     return chosen, cameras, {name: lidars[name] for name in chosen.lidars}
 
 
-def _on(chosen: Selection, first: SweepReader, path: Trajectory) -> SweepReader:
-    """Fitted again, unless nothing that it depends on has changed."""
-    is_same = chosen.recording.lidars[first.name] is first.stream
-    if is_same and (chosen.given or path is AT_REST):
-        return first
-    return lidar_fitting.fitted(chosen, first.name, path)
+def _as_settled(chosen: Selection, lidars: Lidars, drive: Drive) -> tuple[Route, Lidars]:
+    """A run's path, and sweeps that are timed as its frames and rays show."""
+    path = drive.vehicle.shifted(drive.epoch, drive.origin) if chosen.polishes else chosen.given
+    assert path
+
+    def as_stored(reader: SweepReader) -> SweepReader:
+        stored, timings = drive.lidars.get(reader.name), reader.fit.timings
+        times = {frame.name: frame.time + drive.epoch for frame in drive.select([reader.name])}
+        delays = [times[c.name] - c.time for c in chosen.captures[reader.name] if c.name in times]
+        if stored and delays and reader.fit.needs_stamp and timings:
+            timings = (guesses.as_stored(timings, stored, delays[0]),)
+        reader = lidar_fitting.decided(_on(chosen, reader, path), timings, (), False)
+        return lidar_fitting.finished(reader, stored)
+
+    return Route(path, path, [], []), {name: as_stored(reader) for name, reader in lidars.items()}
 
 
-def _stamped_as_in(drive: Drive, chosen: Selection, name: str) -> Selection:
-    """A run's frames say what its sweeps' stamps were taken to mean."""
-    times = {frame.name: frame.time + drive.epoch for frame in drive.select([name])}
-    delays = [times[c.name] - c.time for c in chosen.captures[name] if c.name in times]
-    if not (delays and chosen.recording.lidars[name].stamp_is_guessed):
-        return chosen
-    stamp = 0.5 - np.sign(round(delays[0], 3)) / 2
-    return chosen.with_lidar(name, stamp=stamp, stamp_is_guessed=False)
+def _surveyed(
+    chosen: Selection, cameras: dict[str, ImageReader], lidars: Lidars
+) -> tuple[Route, Lidars]:
+    """The first LiDAR gives the route. Its guesses compete on a rough path, and then stand."""
+    if first := next(iter(lidars.values()), None):
+        first = _on(chosen, first, chosen.given or rough_path(first))
+        first = lidar_fitting.decided(first, first.fit.timings, cameras.values(), not chosen.given)
+    route = _route(chosen, first)
+
+    def fitted(reader: SweepReader) -> SweepReader:
+        if not (first and reader.name == first.name):
+            reader = _on(chosen, reader, route.path)
+            return lidar_fitting.decided(reader, reader.fit.timings, cameras.values(), False)
+        reader = _on(chosen, first, route.path)
+        return (
+            reader
+            if chosen.given or reader.points == Points.RAW
+            else lidar_fitting.with_beams(reader)
+        )
+
+    return route, {name: lidar_fitting.finished(fitted(reader)) for name, reader in lidars.items()}
 
 
-def _route(
-    chosen: Selection, cameras: dict[str, ImageReader], lidar: SweepReader | None
-) -> tuple[Selection, Route]:
-    """The first LiDAR is the one that is surveyed."""
+def _on(chosen: Selection, reader: SweepReader, path: Trajectory) -> SweepReader:
+    return SweepReader.of(chosen, reader.name, path, reader.fit)
+
+
+def _route(chosen: Selection, lidar: SweepReader | None) -> Route:
     given, options = chosen.given, chosen.options
     is_unlabelled = not (chosen.boxes or options.boxes)
     finds = bool(lidar) and {"auto": is_unlabelled, "yes": True, "no": False}[options.find_actors]
-
-    def run() -> Route:
-        if given and not (chosen.polishes or finds):
-            return Route(given, given, [], [])
-        assert lidar
+    if lidar and (chosen.polishes or finds):
         held_out = [c for c in chosen.captures[lidar.name] if options.holds_out(c.index)]
-        reader_on = functools.partial(_on, chosen, lidar)
-        return find_route(reader_on, held_out, given, chosen.boxes, chosen.polishes, finds)
-
-    route = run()
-    if lidar and cameras and lidar.stream.stamp_is_guessed:
-        reader = _on(chosen, lidar, route.path)
-        if reader.fit.needs_stamp and reader.points == Points.RAW:
-            stamp = stamps.best_stamp(reader, cameras.values(), route.path, not given)
-            if later := (reader.stream.stamp - stamp) * reader.period:
-                chosen = chosen.with_lidar(lidar.name, stamp=stamp)
-                route = run() if given else route.later(later)
+        route = find_route(lidar, held_out, given, chosen.boxes, chosen.polishes, finds)
+    else:
+        assert given
+        route = Route(given, given, [], [])
     if lidar and finds:
         text = (
             f"moving road users found in the sweeps of {lidar.name}: "
@@ -127,7 +128,7 @@ def _route(
         route.findings.append(Finding(text))
     elif is_unlabelled:
         route.findings.append(Finding("the log has no boxes, so the scene is taken as static"))
-    return chosen, route
+    return route
 
 
 def _platform(chosen: Selection, lidar: SweepReader | None, path: Trajectory) -> Platform:

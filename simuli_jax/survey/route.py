@@ -1,7 +1,7 @@
 """Works out from a LiDAR's training sweeps what a log lacks: the path, and the road users."""
 
 import collections
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from simuli_jax.io.prefetch import ahead
 from simuli_jax.io.spool import Spool
 from simuli_jax.logs.findings import Finding
 from simuli_jax.logs.log import Track
-from simuli_jax.logs.recording import Box, Capture, Points
+from simuli_jax.logs.recording import Box, Capture
 from simuli_jax.logs.skipping import readable
 from simuli_jax.survey.actors import tracks
 from simuli_jax.survey.actors.moving_points import find_obstacles
@@ -36,31 +36,26 @@ class Route(NamedTuple):
     found: list[Box]
     findings: list[Finding]
 
-    def later(self, delay: float) -> "Route":
-        paths = (path.shifted(delay, np.zeros(3)) for path in self[:2])
-        found = [box._replace(time=box.time + delay) for box in self.found]
-        return Route(next(paths), next(paths), found, self.findings)
+
+def rough_path(reader: SweepReader) -> Trajectory:
+    """It does not depend on how the sweeps are timed, or whether they are deskewed."""
+    return estimate_path(_clouds(reader, "odometry"), reader.mount.position)
 
 
 def find_route(
-    reader_on: Callable[[Trajectory], SweepReader],
+    reader: SweepReader,
     held_out: Sequence[Capture],
     given: Trajectory | None,
     boxes: Sequence[Box],
     polishes: bool,
     finds_actors: bool,
 ) -> Route:
-    """`reader_on` gives the LiDAR's reader for a path. `boxes` are in the vehicle's frame."""
-    path, notes = given, []
-    if path is None:
-        reader = reader_on(AT_REST)
-        path = estimate_path(_clouds(reader, "odometry"), reader.mount.position)
-        if reader_on(path).points == Points.COMPENSATED:  # to its stamp, and not to its middle
-            path = path.shifted(-reader.delay, np.zeros(3))
+    """It starts from `reader`'s path. `boxes` are in the vehicle's frame."""
+    path, notes = reader.path, []
+    if not given:
         notes.append(
             f"the log has no poses, so they are estimated from the sweeps of {reader.name}"
         )
-    reader = reader_on(path)
     if polishes:
         surfaces = Spool(ahead(registration.surfaces_of, _clouds(reader, "poses")))
         path = registration.polished(path, surfaces, reader.period, registration.ROUGH, given)

@@ -1,61 +1,35 @@
 """Recovers what a LiDAR fired from the points that came back."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float, Int
 
 from simuli_jax.geometry.arrays import lengths, normalised, single_precision
 from simuli_jax.geometry.clouds import at_most
 from simuli_jax.logs.log import Sweep
-from simuli_jax.sensors.beam_tables import BeamTable, elevations_of, mean_angle, wrapped
+from simuli_jax.sensors.beam_tables import BeamTable, mean_angle, wrapped
 from simuli_jax.sensors.rays import Rays
+from simuli_jax.survey.sensors.returns import Returns
 
 _ECHO = 0.05  # columns
 
 
-class Returns(NamedTuple):
-    points: Float[np.ndarray, "returns 3"]  # in the sensor's frame at each point's own time
-    times: Float[np.ndarray, " returns"]  # after the frame's time
-    intensities: Float[np.ndarray, " returns"]
-    rings: Int[np.ndarray, " returns"] | None = None
-
-    def among(self, rows: np.ndarray) -> "Returns":
-        rings = None if self.rings is None else self.rings[rows]
-        return Returns(self.points[rows], self.times[rows], self.intensities[rows], rings)
-
-    @property
-    def azimuths(self) -> Float[np.ndarray, " returns"]:
-        return np.arctan2(self.points[:, 1], self.points[:, 0])
-
-
-def _beams(table: BeamTable, returns: Returns) -> Int[np.ndarray, " n"]:
-    if table.rings is not None and returns.rings is not None:
-        order = np.argsort(table.rings)
-        beams = order[np.searchsorted(table.rings[order], returns.rings).clip(0, len(order) - 1)]
-        unknown = table.rings[beams] != returns.rings
-        beams[unknown] = table.nearest_beam(elevations_of(returns.points[unknown]))
-        return beams
-    if table.heights is not None:  # the nearest cone
-        x, y, z = returns.points.astype(np.float32).T[..., None]
-        cones = np.hypot(x, y) * np.tan(table.elevations, dtype="f4") + table.heights.astype("f4")
-        return np.abs(cones - z).argmin(1)
-
-    # Allows for a roll and pitch that drift through the sweep, as poses are coarse in time.
-    elevations, azimuths = elevations_of(returns.points), returns.azimuths
-    around = np.stack([np.cos(azimuths), np.sin(azimuths)], axis=-1)
-    tilts = np.c_[around, around * returns.times[:, None] * table.spin]
-    sample = slice(None, None, 1 + len(tilts) // 5000)
-    tilt = np.zeros(4)
-    for _ in range(8):
-        misses = table.misses(elevations[sample] - tilts[sample] @ tilt)
-        weights = 1 / np.sqrt(np.abs(misses) + 1e-4)
-        tilt += np.linalg.lstsq(tilts[sample] * weights[:, None], misses * weights)[0]
-    return table.nearest_beam(elevations - tilts @ tilt)
+def _one_echo_each(
+    table: BeamTable,
+    beams: Int[np.ndarray, " n"],
+    places: Float[np.ndarray, " n"],
+    ranks: Float[np.ndarray, " n"],
+) -> Int[np.ndarray, " rays"]:
+    """By beam and place. The echoes of one ray have the same azimuth, and the lowest rank stays."""
+    order = np.argsort(beams * (table.columns + 1) + places, kind="stable")
+    is_new = (np.diff(places[order], prepend=-9) > _ECHO) | (np.diff(beams[order], prepend=-1) > 0)
+    return order[np.lexsort((ranks[order], is_new.cumsum()))[is_new]] if not is_new.all() else order
 
 
 def _claim_cells(
-    table: BeamTable, beams: Int[np.ndarray, " n"], places: Float[np.ndarray, " n"]
+    table: BeamTable,
+    beams: Int[np.ndarray, " n"],
+    places: Float[np.ndarray, " n"],
+    ranks: Float[np.ndarray, " n"],
 ) -> Int[np.ndarray, "beams columns"]:
     """Each cell's return, or -1. Where a head fires unevenly, returns make room for each other.
 
@@ -63,28 +37,28 @@ def _claim_cells(
     """
     owners = np.full((len(table.leads), table.kept or table.columns), -1)
     places = (places + 0.5) % table.columns - 0.5
-    order = np.argsort(beams * (table.columns + 1) + places, kind="stable")
-    # A second echo of one ray has the same azimuth, and no claim on a cell.
-    order = order[
-        (np.diff(places[order], prepend=-9) > _ECHO) | (np.diff(beams[order], prepend=-1) > 0)
-    ]
+    order = _one_echo_each(table, beams, places, ranks)
     order = order[places[order] < owners.shape[1] + 1]
     ends = np.searchsorted(beams[order], np.arange(1, len(owners)))
     for cells, rows in zip(owners, np.split(order, ends), strict=True):
         rows = at_most(len(cells), rows)
-        ranks = np.arange(len(rows))
-        gaps = np.round(places[rows]).astype(int) - ranks  # the empty cells before each
+        counts = np.arange(len(rows))
+        gaps = np.round(places[rows]).astype(int) - counts  # the empty cells before each
         pushed_on, pushed_back = (
             np.maximum.accumulate(gaps),
             np.minimum.accumulate(gaps[::-1])[::-1],
         )
-        cells[ranks + np.clip((pushed_on + pushed_back + 1) // 2, 0, len(cells) - len(rows))] = rows
+        cells[counts + np.clip((pushed_on + pushed_back + 1) // 2, 0, len(cells) - len(rows))] = (
+            rows
+        )
     return owners
 
 
-def recover_sweep(table: BeamTable, returns: Returns, own_vehicle_range: float) -> Sweep:
+def recover_sweep(
+    table: BeamTable, returns: Returns, beams: Int[np.ndarray, " n"], own_vehicle_range: float
+) -> Sweep:
     """Gives each return its cell of the grid, and its own direction and time. The rest dropped."""
-    azimuths, beams = returns.azimuths, _beams(table, returns)
+    azimuths, reaches = returns.azimuths, lengths(returns.points)
     places = wrapped(azimuths - table.facing) / table.step + table.middle_column
     sines, cosines = (
         np.bincount(beams, f(2 * np.pi * places), len(table.leads)) for f in (np.sin, np.cos)
@@ -93,7 +67,9 @@ def recover_sweep(table: BeamTable, returns: Returns, own_vehicle_range: float) 
     heading = mean_angle(azimuths - table.leads[beams] - table.spin * returns.times)
     rays = table.grid(phases * table.step, heading)
 
-    owners = _claim_cells(table, beams, places - phases[beams])
+    # The nearest echo is what a camera sees too, unless it is of the own vehicle.
+    ranks = np.where(reaches < own_vehicle_range, np.inf, reaches)
+    owners = _claim_cells(table, beams, places - phases[beams], ranks)
     hit, kept = owners >= 0, owners[owners >= 0]
     arms = returns.points[kept] - rays.origins[hit]
     ranges, intensities = np.zeros((2, *hit.shape), np.float32)

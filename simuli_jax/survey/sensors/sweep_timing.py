@@ -1,7 +1,8 @@
 """When each point of a cloud was measured, where the cloud does not say or says only in part."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -9,7 +10,8 @@ from jaxtyping import Float
 from simuli_jax.logs.recording import STAMPS, USUAL_PERIOD, Cloud, LidarStream, Points
 from simuli_jax.sensors.beam_tables import mean_angle, wrapped
 
-_LONGEST_PERIOD = 0.22  # no head turns slower than 5 Hz
+_RATES = (5, 10, 15, 20)  # in Hz, that heads can be set to
+_CUTS = (np.pi, 0.0, np.pi / 2, -np.pi / 2)
 _BLOCKS = 48
 _SAME_START, _NEAR_START = np.radians(3), np.radians(30)
 
@@ -48,25 +50,48 @@ class Timing:
                 turned = unwound - middle + off
         return turned / (2 * np.pi) * self.period * (-1 if self.clockwise else 1)
 
+    def retimed(
+        self,
+        times: Float[np.ndarray, " n"],
+        points: Float[np.ndarray, "n 3"],
+        moved: Float[np.ndarray, "n 3"],
+    ) -> Float[np.ndarray, " n"]:
+        """For points whose `times` came from their azimuths, and which were really at `moved`."""
+        (x, y, _), (u, v, _) = points.T, moved.T
+        turned = np.arctan2(x * v - y * u, x * u + y * v) * (not self.is_instant)
+        later = turned / (2 * np.pi) * self.period * (-1 if self.clockwise else 1)
+        return np.clip(times + later, -0.55 * self.period, 0.55 * self.period)
 
-def find_timing(stream: LidarStream, clouds: Sequence[Cloud]) -> Timing:
-    """What the stream states stands. The rest comes from these samples of its clouds."""
+
+def likely_timings(stream: LidarStream, clouds: Sequence[Cloud]) -> list[Timing]:
+    """The likeliest first. What the stream states stands, and what these samples of it show."""
     first, interval = clouds[0], _interval(stream)
+    stamps = _first(stream.stamp, STAMPS.values() if stream.stamp_is_guessed else ())
     if first.times is not None:
         timing = Timing(stream.period or _timed_period(first, interval), _middle(first.times))
         if stream.points == Points.WORLD:
-            return timing.stamped(0.5)
-        return timing.stamped(stream.stamp) if first.own_clock else timing
-    period = interval or USUAL_PERIOD
-    if period > _LONGEST_PERIOD:  # only every so many sweeps were recorded
-        period /= round(period / USUAL_PERIOD)
-    clockwise, start = _turn(clouds) or (True, np.pi)
-    return Timing(
-        stream.period or period,
-        0.0,
-        clockwise if stream.clockwise is None else stream.clockwise,
-        start if stream.start_azimuth is None else stream.start_azimuth,
-    ).stamped(stream.stamp)
+            return [timing.stamped(0.5)]
+        return [timing.stamped(stamp) for stamp in stamps] if first.own_clock else [timing]
+    turn = _turn(clouds)
+    ways, starts = ([turn[0]], [turn[1]]) if turn else ([True, False], [*_CUTS])
+    choices = itertools.product(
+        [stream.period] if stream.period else _periods(interval or USUAL_PERIOD),
+        ways if stream.clockwise is None else [stream.clockwise],
+        starts if stream.start_azimuth is None else [stream.start_azimuth],
+        stamps,
+    )
+    return [Timing(period, 0.0, way, start).stamped(stamp) for period, way, start, stamp in choices]
+
+
+def _first(likeliest: float, others: Iterable[float]) -> list[float]:
+    return [likeliest, *(other for other in others if other != likeliest)]
+
+
+def _periods(interval: float) -> list[float]:
+    """Perhaps only every so many sweeps were kept. Most heads turn at 10 Hz."""
+    usual = interval / max(1, round(interval / USUAL_PERIOD))
+    whole = {interval / max(1, round(interval * rate)) for rate in _RATES}
+    return _first(usual, sorted(whole, reverse=True))
 
 
 def shows_a_turn(clouds: Sequence[Cloud]) -> bool:
@@ -134,7 +159,7 @@ def _turn(clouds: Sequence[Cloud]) -> tuple[bool, float | None] | None:
     steps = wrapped(np.diff(azimuths))
     if np.mean((steps < 0) & (steps > -0.1)) < 0.8 if len(steps) else True:
         return None
-    for cut in np.radians([180, 0, 90, -90]):
+    for cut in _CUTS:
         if np.abs(wrapped(azimuths[[0, -1]] - cut)).min() < _SAME_START:
             return True, float(cut)
     return True, np.pi

@@ -19,8 +19,8 @@ from simuli_jax.sensors.beam_tables import BeamTable
 from simuli_jax.sensors.lidars import Lidar, require_ray_count
 from simuli_jax.sensors.rays import Rays
 from simuli_jax.survey.selection import Selection
-from simuli_jax.survey.sensors import range_images
-from simuli_jax.survey.sensors.range_images import Returns
+from simuli_jax.survey.sensors import cones, range_images
+from simuli_jax.survey.sensors.returns import Returns
 from simuli_jax.survey.sensors.sweep_timing import Timing
 
 MAX_RANGE = 2000.0
@@ -38,6 +38,13 @@ class LidarFit:
     blocked: np.ndarray | bool = False  # the rays that meet the own vehicle
     has_times: bool = True
     own_clock: bool = False
+    evidence: tuple[str, ...] = ()  # what ruled out other ways to read them
+    on_beams: float = 1.0  # the share of the returns that lie on the table's beams
+    is_merged: bool = False  # the rest are those of other LiDARs
+    echoes: float = 0.0  # the share of the returns that are a ray's further echoes
+    timings: tuple[Timing, ...] = ()  # all that its clouds allow, the likeliest first
+    shows_a_turn: bool = True
+    has_intensities: bool = True
     guess: str = ""  # what the reader of its files had to assume
 
     @property
@@ -91,7 +98,15 @@ class SweepReader:
         returns, near = self.returns(capture, self.load(capture)), self.stream.own_vehicle_range
         if not self.fit.table:
             return range_images.listed_sweep(self.fit.count, returns, near)
-        sweep = range_images.recover_sweep(self.fit.table, returns, near)
+        level = cones.on_table(self.fit.table, returns, self.points != Points.RAW)
+        if self.fit.is_merged:
+            own = cones.are_own(cones.misses_of(self.fit.table, level))
+            returns, level = returns.among(own), level.among(own)
+            if not own.any():
+                raise SimuliError(f"{capture.source}: holds no points of {self.name} itself")
+        sweep = range_images.recover_sweep(
+            self.fit.table, returns, cones.beams_of(self.fit.table, level), near
+        )
         return dataclasses.replace(sweep, valid=sweep.valid & ~(self.fit.blocked & ~sweep.returned))
 
     def cloud(self, capture: Capture) -> TimedCloud:
@@ -132,15 +147,32 @@ class SweepReader:
                 rings=None if cloud.rings is None else cloud.rings[kept],
             )
 
-    def returns(self, capture: Capture, cloud: Cloud) -> Returns:
+    def measured(self, capture: Capture, cloud: Cloud) -> Returns:
+        """Each of its points, where and when the head measured it."""
         points, times = cloud.points, self.fit.timing.times_of(cloud)
-        if np.abs(times).max() > max(self.period, 0.1):
-            raise SimuliError(f"{capture.source}: its points' times are not those of its timestamp")
         if self.points == Points.COMPENSATED:
             points = self.motion_at(capture.time).world_from_local.apply(points)
         if self.points != Points.RAW:
-            points = self.motion_at(capture.time + self.delay).to_local(points, times)
-        ranges = lengths(points)
+            world, motion = points, self.motion_at(capture.time + self.delay)
+            points = motion.to_local(world, times)
+            if cloud.times is None and self.points == Points.COMPENSATED:
+                # Deskewing moved the azimuths that those times came from.
+                times = self.fit.timing.retimed(times, cloud.points, points)
+                points = motion.to_local(world, times)
+        return Returns(
+            points, times, np.clip(cloud.intensities / self.fit.intensity_scale, 0, 1), cloud.rings
+        )
+
+    def timed(self, capture: Capture, cloud: Cloud) -> TimedCloud:
+        points, times, *_ = self.measured(capture, cloud)
+        return TimedCloud(capture.time + self.delay, self.mount.apply(points), times)
+
+    def returns(self, capture: Capture, cloud: Cloud) -> Returns:
+        """Those of `measured` that can be real."""
+        returns = self.measured(capture, cloud)
+        if np.abs(returns.times).max() > max(self.period, 0.1):
+            raise SimuliError(f"{capture.source}: its points' times are not those of its timestamp")
+        ranges = lengths(returns.points)
         if np.median(ranges) > MAX_RANGE / 4:
             raise SimuliError(
                 f"{capture.source}: its points lie about {np.median(ranges):.0f} from the sensor; "
@@ -149,8 +181,7 @@ class SweepReader:
         kept = (ranges > 0.05) & (ranges < MAX_RANGE)
         if not kept.any():
             raise SimuliError(f"{capture.source}: holds no points beyond the sensor itself")
-        intensities = np.clip(cloud.intensities / self.fit.intensity_scale, 0, 1)
-        return Returns(points, times, intensities, cloud.rings).among(kept)
+        return returns.among(kept)
 
     def _of_range_image(self, lidar: Lidar, capture: Capture, image: RangeImage) -> Sweep:
         rays = image.rays or lidar.rays
