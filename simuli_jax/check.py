@@ -63,7 +63,8 @@ def _check_log(f: flags.FlagValues) -> None:
     recording, options = logs.sample_of(read_recording(Path(f.data).expanduser(), options), options)
     survey = None
     try:
-        _report(survey := assemble(recording, options, cache=cache_folder("surveys")), output)
+        survey = assemble(recording, options, cache=cache_folder("surveys"))
+        _report(survey, output, [n for n, s in recording.streams.items() if s.mount_is_quaternion])
     finally:
         if not options.corrections:
             text = corrections_text(recording, survey.estimates if survey else None)
@@ -73,9 +74,9 @@ def _check_log(f: flags.FlagValues) -> None:
             )
 
 
-def _report(log: Survey, output: Path) -> None:
+def _report(log: Survey, output: Path, quaternions: Sequence[str] = ()) -> None:
     log, kept, warnings = logs.read_through(log)
-    measured = [*agreement.findings(log)]
+    measured = [*agreement.findings(log, quaternions)]
     print(*logs.outline(log), *kept, *(f for f in measured if not f.is_warning), sep="\n")
     for note in (f for f in log.findings if not f.is_warning):
         print(f"note: {note}")

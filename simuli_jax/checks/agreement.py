@@ -1,7 +1,7 @@
 """Measures how well a log's sweeps fit each other and its images, and tries the usual mistakes."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,12 +26,15 @@ _POOR_SWEEPS, _POOR_IMAGES = 0.75, 0.15
 
 
 class _Placing(agreement.Placing):
-    def mistakes(self, name: str) -> dict[str, "_Placing"]:
+    def mistakes(self, name: str, is_quaternion: bool) -> dict[str, "_Placing"]:
         """What any sensor's mount and clock may have wrong."""
         mount, order = self.mount, f"{name}'s `mount` has its quaternion in the order"
-        return {
+        orders = {
             f"{order} x y z w, and it must be w x y z": self.but(mount=_rolled(mount, 1)),
             f"{order} w x y z, where x y z w is read": self.but(mount=_rolled(mount, -1)),
+        }
+        return {
+            **(orders if is_quaternion else {}),
             f"{name}'s `mount` is inverted; it must be vehicle-from-sensor": self.but(
                 mount=mount.inverse()
             ),
@@ -61,20 +64,23 @@ def _cloud(log: Log, frame: Frame) -> TimedCloud:
     return TimedCloud(frame.time, points.astype(float), sweep.rays.times[sweep.returned])
 
 
-def findings(log: Survey) -> Iterator[Finding]:
+def findings(log: Survey, quaternions: Container[str] = ()) -> Iterator[Finding]:
+    """`quaternions` names the sensors whose mounts were written as those."""
     drive = log.drive
     for lidar in drive.lidars:
-        yield from _of_sweeps(log, lidar)
+        yield from _of_sweeps(log, lidar, lidar in quaternions)
     if lidar := next(iter(drive.lidars), ""):
         frames = drive.select([lidar], "train")
         clouds = [_cloud(log, frames[i]) for i in at_most(_TRIPLETS + 1, np.arange(len(frames)))]
         ground = log.platform.ground
         yield from _of_height(log, lidar, ground)
         for camera in drive.cameras:
-            yield from _of_images(log, camera, lidar, clouds[-_TRIPLETS:], ground)
+            yield from _of_images(
+                log, camera, lidar, clouds[-_TRIPLETS:], ground, camera in quaternions
+            )
 
 
-def _of_sweeps(log: Survey, name: str) -> Iterator[Finding]:
+def _of_sweeps(log: Survey, name: str, is_quaternion: bool) -> Iterator[Finding]:
     drive, frames = log.drive, log.drive.select([name], "train")
     if len(frames) < 2:
         return
@@ -101,7 +107,7 @@ def _of_sweeps(log: Survey, name: str) -> Iterator[Finding]:
         "the poses are inverted; they must be world-from-vehicle": poses.inverse(),
     }
     mistakes = {k: placing.but(path=Trajectory(drive.vehicle.times, p)) for k, p in paths.items()}
-    mistakes |= placing.mistakes(name)
+    mistakes |= placing.mistakes(name, is_quaternion)
     for degrees in (90, 180, 270):
         turned = placing.but(mount=_turned(placing.mount, 2, degrees))
         mistakes[f"{name}'s `mount` needs {degrees}° more yaw"] = turned
@@ -131,7 +137,7 @@ def _of_height(log: Log, lidar: str, ground: float) -> Iterator[Finding]:
 
 
 def _of_images(
-    log: Log, name: str, lidar: str, clouds: list[TimedCloud], ground: float
+    log: Log, name: str, lidar: str, clouds: list[TimedCloud], ground: float, is_quaternion: bool
 ) -> Iterator[Finding]:
     drive, camera, frames = log.drive, log.drive.cameras[name], log.drive.select([name], "train")
     sweeps, images = (_Placing(drive.vehicle, drive.mounts[sensor]) for sensor in (lidar, name))
@@ -150,7 +156,7 @@ def _of_images(
         value, seen = agreement.with_images(triplets, lens, cloud_at, camera_at)
         return value if seen >= count / 3 else np.nan
 
-    mistakes = images.mistakes(name)
+    mistakes = images.mistakes(name, is_quaternion)
     axes = images.but(mount=images.mount @ FACING_FROM_CAMERA)
     mistakes[f"{name}'s `mount` has x ahead, and a camera's z must be"] = axes
     for axis, word in enumerate(("up", "to the right")):

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.io.yaml_json import Fields, read_document
 from simuli_jax.logs import pose_files
@@ -21,13 +22,14 @@ from simuli_jax.logs.recording import (
     boxes_on_vehicle,
 )
 from simuli_jax.sensors import rigs
+from simuli_jax.sensors.lidar_files import load_lidar
 from simuli_jax.sensors.lidars import Lidar
 
 FORMAT_VERSION = 1
 # A manifest takes these keys too.
 CAMERA_KEYS = (*rigs.CAMERA_KEYS, "delay", "own_vehicle_rows", "bits")
 LIDAR_KEYS = ("mount", "delay", "intensity_scale", "own_vehicle_range", "compensated", "period")
-LIDAR_KEYS += ("clockwise", "stamp", "start_degrees")  # type: ignore[assignment]
+LIDAR_KEYS += ("clockwise", "stamp", "start_degrees", "model", "calibration")  # type: ignore[assignment]
 _ROUNDING = 1e-5
 S = TypeVar("S", CameraStream, LidarStream)
 
@@ -37,7 +39,7 @@ def corrected(recording: Recording, path: Path) -> Recording:
     f.require_version(FORMAT_VERSION)
     f.allow("version", "trajectory", "boxes", "masks", "cameras", "lidars")
     parts = {kind: f.named_parts(kind) for kind in ("cameras", "lidars")}
-    for kind, keys in (("cameras", CAMERA_KEYS), ("lidars", (*LIDAR_KEYS, "calibration"))):
+    for kind, keys in (("cameras", CAMERA_KEYS), ("lidars", LIDAR_KEYS)):
         for name, part in parts[kind].items():
             if name not in (known := getattr(recording, kind)):
                 f.fail(f"names {name!r}, and the log has only: {', '.join(known) or 'none'}", kind)
@@ -85,10 +87,10 @@ def camera_with(stream: CameraStream, f: Fields) -> CameraStream:
 
 
 def lidar_with(stream: LidarStream, f: Fields) -> LidarStream:
-    if "calibration" in f:
-        if not stream.calibrated:
-            f.fail("is only for a LiDAR whose raw packets are read", "calibration")
+    if "calibration" in f and stream.calibrated:
         stream = stream.calibrated(stream, f.file("calibration"))
+    elif "calibration" in f or "model" in f:
+        stream = _with_model(stream, f, "calibration" if "calibration" in f else "model")
     changes: dict[str, Any] = {}
     for key in ("period", "intensity_scale", "own_vehicle_range"):
         if key in f:
@@ -108,14 +110,26 @@ def lidar_with(stream: LidarStream, f: Fields) -> LidarStream:
     return dataclasses.replace(_with_shared_keys(stream, f), **changes)
 
 
+def _with_model(stream: LidarStream, f: Fields, key: str) -> LidarStream:
+    if stream.pattern:
+        f.fail("cannot be set, as the log's format gives this LiDAR's beams", key)
+    source = f.text(key) if key == "model" else f.file(key)
+    try:
+        return dataclasses.replace(stream, model=load_lidar(source))
+    except SimuliError as error:
+        f.fail(f"cannot be used: {error}", key)
+
+
 def _with_shared_keys(stream: S, f: Fields) -> S:
     given = {key.lower() for key in f if key in f} | ({"lens"} if "calibration" in f else set())
     mount = (
         rigs.pose_of(f.part("mount"), isinstance(stream, CameraStream)) if "mount" in f else None
     )
     delay = f.number("delay", stream.delay)
+    is_quaternion = stream.mount_is_quaternion if mount is None else "wxyz" in f.part("mount")
     return dataclasses.replace(
         stream,
+        mount_is_quaternion=is_quaternion,
         # What `check` wrote out and rounded is no correction.
         mount=stream.mount if mount is None or _is_same(mount, stream.mount) else mount,
         delay=stream.delay if abs(delay - stream.delay) < _ROUNDING else delay,

@@ -21,6 +21,7 @@ from simuli_jax.logs.skipping import tried
 from simuli_jax.survey.actors import tracks
 from simuli_jax.survey.estimating import estimate
 from simuli_jax.survey.selection import Selection, select
+from simuli_jax.survey.sensors import turns
 from simuli_jax.survey.sensors.cameras import ImageReader
 from simuli_jax.survey.sensors.sweeps import SweepReader
 from simuli_jax.survey.survey import Estimates, Settled, Survey
@@ -41,6 +42,7 @@ def assemble(
     if settled and (known := [n for n in settled.drive.mounts if n in recording.streams]):
         options = options.but(sensors=known)
     findings = [Finding(note) if isinstance(note, str) else note for note in recording.notes]
+    recording = _in_whole_turns(recording, options, settled, findings)
     chosen = select(recording, options, findings)
     make = functools.partial(estimate, chosen, settled)
     cache = None if settled else cache
@@ -71,6 +73,20 @@ def assemble(
         estimates=found,
     )
     return survey.as_in(settled.drive) if settled else survey
+
+
+def _in_whole_turns(
+    recording: Recording, options: ReadOptions, settled: Settled | None, findings: list[Finding]
+) -> Recording:
+    """A run that was trained on the parts of turns keeps them."""
+    lidars = dict(recording.lidars)
+    for name, stream in recording.lidars.items():
+        is_chosen = name in options.sensors if options.sensors else stream.by_default
+        stored = {frame.name for frame in settled.drive.select([name])} if settled else set()
+        if is_chosen and stored.isdisjoint(capture.name for capture in stream.captures):
+            lidars[name], said = turns.in_whole_turns(name, stream)
+            findings += said
+    return dataclasses.replace(recording, lidars=lidars)
 
 
 def _inputs(chosen: Selection) -> Any:

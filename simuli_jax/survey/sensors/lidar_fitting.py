@@ -30,6 +30,7 @@ _STRAY_SHARE, _REFITS = 0.002, 6
 _UNDONE_SLACK = 3
 # The shares of its returns that lie on the beams of a LiDAR alone, and of one among others.
 _ALONE, _AMONG_OTHERS = 0.9, 0.3
+_RING_RETURNS = 50  # fewer to a ring and sweep can share an elevation by chance
 
 
 def first_reader(chosen: Selection, name: str, path: Trajectory) -> SweepReader:
@@ -55,6 +56,7 @@ def first_reader(chosen: Selection, name: str, path: Trajectory) -> SweepReader:
         has_times=clouds[0].times is not None,
         has_intensities=any(np.ptp(cloud.intensities) for cloud in clouds),
         shows_a_turn=is_a_turn or sweep_timing.shows_a_turn(clouds),
+        is_all_round=all(sweep_timing.is_all_round(cloud) for cloud in clouds),
         own_clock=clouds[0].own_clock,
         guess=clouds[0].guess,
     )
@@ -120,7 +122,8 @@ def _cones(
         return cones.of_table(table, level), level
     level = cones.without_sway(clouds) if sways else clouds
     found = cones.by_elevation(level)
-    if found and _AMONG_OTHERS < found.share < _ALONE:
+    is_long = found and found.share * len(clouds[0].times) > _RING_RETURNS * len(found.rings)
+    if found and is_long and _AMONG_OTHERS < found.share < _ALONE:
         level = [
             cloud.among(cones.are_own(np.where(beams < 0, np.inf, 0)))
             for cloud, beams in zip(level, found.beams, strict=True)
@@ -140,7 +143,10 @@ def finished(reader: SweepReader, stored: Lidar | None = None) -> SweepReader:
         reader = reader.but(table=table, count=stored.shape[1])
     if not reader.fit.table:
         return reader
-    sweeps = [sweep for _, sweep in sampled(reader.read, reader.training, _BLOCKED_SWEEPS)]
+    captures, sweeps = zip(*sampled(reader.read, reader.training, _BLOCKED_SWEEPS), strict=True)
+    if not (reader.fit.is_merged or reader.stream.pattern):
+        rays = np.count_nonzero(sweeps[0].ranges) + sweeps[0].lost
+        reader = reader.but(echoes=float(1 - rays / len(reader.load(captures[0]).points)))
     places = [reader.motion_at(c.time).world_from_local.position for c in reader.training]
     return reader.but(blocked=own_vehicle.blocked_rays(sweeps, reader.mount, np.array(places)))
 

@@ -94,6 +94,10 @@ def _periods(interval: float) -> list[float]:
     return _first(usual, sorted(whole, reverse=True))
 
 
+def is_all_round(cloud: Cloud) -> bool:
+    return bool(np.histogram(_azimuths(cloud), 12, (-np.pi, np.pi))[0].all())
+
+
 def shows_a_turn(clouds: Sequence[Cloud]) -> bool:
     return _turn(clouds) is not None
 

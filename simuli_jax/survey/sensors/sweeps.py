@@ -44,6 +44,7 @@ class LidarFit:
     echoes: float = 0.0  # the share of the returns that are a ray's further echoes
     timings: tuple[Timing, ...] = ()  # all that its clouds allow, the likeliest first
     shows_a_turn: bool = True
+    is_all_round: bool = True
     has_intensities: bool = True
     guess: str = ""  # what the reader of its files had to assume
 
