@@ -71,6 +71,23 @@ class BagWriter:
         twist = self.make("geometry_msgs/TwistWithCovariance", still, np.zeros(36))
         self.send(topic, time, self.make("nav_msgs/Odometry", header, child, place, twist))
 
+    def imu(
+        self, topic: str, frame: str, time: float, rates: np.ndarray, attitude: Pose | None = None
+    ) -> None:
+        turn = self._parts(attitude or Pose.identity(), "Point")[1]
+        spread, unknown = np.zeros(9), np.r_[-1.0, np.zeros(8)]
+        spin, force = (self.make("geometry_msgs/Vector3", *v) for v in (rates, (0, 0, 9.8)))
+        parts = (turn, spread if attitude else unknown, spin, spread, force, spread)
+        self.send(topic, time, self.make("sensor_msgs/Imu", self.header(time, frame), *parts))
+
+    def fix(
+        self, topic: str, frame: str, time: float, place: Any, deviation: float, status: int = 0
+    ) -> None:
+        """`place` is a latitude, a longitude and a height."""
+        state = self.make("sensor_msgs/NavSatStatus", status, 1)
+        parts = (state, *place, deviation**2 * np.eye(3).ravel(), 2)
+        self.send(topic, time, self.make("sensor_msgs/NavSatFix", self.header(time, frame), *parts))
+
     def cloud(
         self,
         topic: str,

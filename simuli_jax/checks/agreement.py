@@ -14,8 +14,8 @@ from simuli_jax.logs.log import Frame, Log
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.rigs import FACING_FROM_CAMERA
 from simuli_jax.survey import agreement
-from simuli_jax.survey.path import registration
 from simuli_jax.survey.path.odometry import estimate_path
+from simuli_jax.survey.path.surfaces import surfaces_of
 from simuli_jax.survey.survey import Survey
 
 _SWEEPS, _TRIPLETS = 5, 4
@@ -87,7 +87,7 @@ def _of_sweeps(log: Survey, name: str, is_quaternion: bool) -> Iterator[Finding]
     speeds = [np.linalg.norm(frame.motion.velocity) for frame in frames]
     first = int(np.clip(np.argmax(speeds) - _SWEEPS // 2, 0, max(0, len(frames) - _SWEEPS)))
     clouds = [_cloud(log, frame) for frame in frames[first : first + _SWEEPS]]
-    surfaces = [registration.surfaces_of(cloud) for cloud in clouds]
+    surfaces = [surfaces_of(cloud) for cloud in clouds]
     placing = _Placing(drive.vehicle, drive.mounts[name])
     if np.isnan(now := agreement.between_sweeps(surfaces, placing)):
         return

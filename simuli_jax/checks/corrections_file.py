@@ -31,6 +31,9 @@ def corrections_text(recording: Recording, estimates: Estimates | None) -> str:
     else:
         lines.append("# trajectory: poses.txt  # the log has none")
     lines += ["# boxes: actors.csv", "# masks: masks"]
+    lines += [f"# {frame}_up: z  # in place of what was measured" for frame in ("vehicle", "world")]
+    lines += ["# imu: false"] * bool(recording.imu)
+    lines += ["# gnss: anchor  # or `path`, or false"] * bool(recording.fixes)
     for kind in ("cameras", "lidars"):
         streams, fits = getattr(recording, kind), getattr(estimates, kind, {})
         lines += [f"{kind}:"] * bool(streams)

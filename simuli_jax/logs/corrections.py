@@ -30,6 +30,9 @@ FORMAT_VERSION = 1
 CAMERA_KEYS = (*rigs.CAMERA_KEYS, "delay", "own_vehicle_rows", "bits")
 LIDAR_KEYS = ("mount", "delay", "intensity_scale", "own_vehicle_range", "compensated", "period")
 LIDAR_KEYS += ("clockwise", "stamp", "start_degrees", "model", "calibration")  # type: ignore[assignment]
+_PATH_KEYS = ("vehicle_up", "world_up", "imu", "gnss")
+_AXES = {"-" * (k > 2) + "xyz"[k % 3]: axis for k, axis in enumerate(np.r_[np.eye(3), -np.eye(3)])}
+_GNSS = {"auto": "auto", "path": "path", "anchor": "anchor", "false": "", "no": ""}
 _ROUNDING = 1e-5
 S = TypeVar("S", CameraStream, LidarStream)
 
@@ -37,7 +40,7 @@ S = TypeVar("S", CameraStream, LidarStream)
 def corrected(recording: Recording, path: Path) -> Recording:
     f = read_document(path)
     f.require_version(FORMAT_VERSION)
-    f.allow("version", "trajectory", "boxes", "masks", "cameras", "lidars")
+    f.allow("version", "trajectory", "boxes", "masks", "cameras", "lidars", *_PATH_KEYS)
     parts = {kind: f.named_parts(kind) for kind in ("cameras", "lidars")}
     for kind, keys in (("cameras", CAMERA_KEYS), ("lidars", LIDAR_KEYS)):
         for name, part in parts[kind].items():
@@ -53,6 +56,7 @@ def corrected(recording: Recording, path: Path) -> Recording:
     for name, part in parts["lidars"].items():
         lidars[name] = lidar_with(lidars[name], part)
     changes: dict[str, Any] = {"masks": f.file("masks")} if "masks" in f else {}
+    changes |= _of_the_path(recording, f)
     if is_moved := "trajectory" in f:
         is_given = f.text("trajectory").lower() != "estimate"
         changes["vehicle"] = pose_files.read_trajectory(f.file("trajectory")) if is_given else None
@@ -71,6 +75,23 @@ def corrected(recording: Recording, path: Path) -> Recording:
         if is_moved or after.mount is not before.mount or after.delay != before.delay:
             lidars[name] = _off_the_poses(after, before.mount, recording)
     return dataclasses.replace(recording, cameras=cameras, lidars=lidars, **changes)
+
+
+def _of_the_path(recording: Recording, f: Fields) -> dict[str, Any]:
+    changes: dict[str, Any] = {key: _direction(f, key) for key in _PATH_KEYS[:2] if key in f}
+    use, fixes = f.choice("gnss", _GNSS, "auto"), recording.fixes
+    if use in ("path", "anchor") and not fixes:
+        f.fail(f"is {use}, and the log has no satellite fixes", "gnss")
+    changes["fixes"] = fixes._replace(use=use) if fixes and use else None
+    return changes | {"imu": recording.imu if f.flag("imu", True) else None}
+
+
+def _direction(f: Fields, key: str) -> np.ndarray:
+    if not isinstance(f.raw(key), list):
+        return f.choice(key, _AXES)
+    if not 0.5 < (length := np.linalg.norm(direction := f.numbers(key, 3))) < 2:
+        f.fail("must be an axis, such as z or -y, or a vector of length 1", key)
+    return direction / length
 
 
 def camera_with(stream: CameraStream, f: Fields) -> CameraStream:

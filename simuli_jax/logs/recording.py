@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, UInt16
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.arrays import normalised
+from simuli_jax.geometry.earth import Place
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.logs.findings import Finding
@@ -121,6 +122,25 @@ class Box(NamedTuple):
     on_vehicle: bool = False  # its pose is in the vehicle's frame at its time
 
 
+class Imu(NamedTuple):
+    """Both are of the vehicle's frame, in worlds of their own, and stay at zero."""
+
+    turns: Trajectory | None  # its rates, summed
+    attitude: Trajectory | None  # its own estimate, which is level
+
+
+class Fixes(NamedTuple):
+    """A satellite receiver's positions, east, north and up from `place`."""
+
+    name: str
+    place: Place
+    times: Float[np.ndarray, " n"]
+    positions: Float[np.ndarray, "n 3"]
+    deviations: Float[np.ndarray, "n 3"]
+    antenna: Float[np.ndarray, "3"]  # on the vehicle
+    use: str = "auto"  # or "path" or "anchor", as a corrections file says
+
+
 @dataclasses.dataclass(frozen=True)
 class Recording:
     """A log as its files describe it, before anything is chosen, corrected or estimated."""
@@ -139,6 +159,13 @@ class Recording:
     sensors_are_discovered: bool = False
     # The poses of a frame that no sensor is linked to. A mount for the LiDAR makes them of use.
     unlinked_poses: Trajectory | None = None
+    # world_from_frame, for the other frames that the log fixes in its world.
+    world_frames: Mapping[str, Pose] = dataclasses.field(default_factory=dict)
+    imu: Imu | None = None
+    fixes: Fixes | None = None
+    # Which way is up in the vehicle's frame, and in the world's. None to measure that.
+    vehicle_up: Float[np.ndarray, "3"] | None = None
+    world_up: Float[np.ndarray, "3"] | None = None
 
     @property
     def streams(self) -> dict[str, CameraStream | LidarStream]:

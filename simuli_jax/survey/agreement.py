@@ -13,7 +13,7 @@ from simuli_jax.geometry.clouds import TimedCloud, at_most
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.sensors.cameras import Camera
-from simuli_jax.survey.path.registration import Surfaces
+from simuli_jax.survey.path.surfaces import Surfaces
 
 MotionAt = Callable[[float], Motion]
 

@@ -20,6 +20,7 @@ from simuli_jax.logs.recording import Capture, Recording
 from simuli_jax.logs.skipping import tried
 from simuli_jax.survey.actors import tracks
 from simuli_jax.survey.estimating import estimate
+from simuli_jax.survey.path.preparing import prepared
 from simuli_jax.survey.selection import Selection, select
 from simuli_jax.survey.sensors import turns
 from simuli_jax.survey.sensors.cameras import ImageReader
@@ -36,13 +37,16 @@ def assemble(
     settled: Settled | None = None,
     cache: Path | None = None,
 ) -> Survey:
+    if settled and (known := [n for n in settled.drive.mounts if n in recording.streams]):
+        options = options.but(sensors=known)
+    joined: list[Finding] = []
+    recording = _in_whole_turns(recording, options, settled, joined)
+    recording = prepared(recording, options, settled.drive if settled else None)
     if options.boxes:
         table = read_boxes(Path(options.boxes).expanduser())
         recording = dataclasses.replace(recording, boxes=table, boxes_are_swept=False)
-    if settled and (known := [n for n in settled.drive.mounts if n in recording.streams]):
-        options = options.but(sensors=known)
     findings = [Finding(note) if isinstance(note, str) else note for note in recording.notes]
-    recording = _in_whole_turns(recording, options, settled, findings)
+    findings += joined
     chosen = select(recording, options, findings)
     make = functools.partial(estimate, chosen, settled)
     cache = None if settled else cache

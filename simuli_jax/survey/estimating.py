@@ -109,15 +109,17 @@ def _on(chosen: Selection, reader: SweepReader, path: Trajectory) -> SweepReader
 
 
 def _route(chosen: Selection, lidar: SweepReader | None) -> Route:
-    given, options = chosen.given, chosen.options
+    given, options, imu = chosen.given, chosen.options, chosen.recording.imu
     is_unlabelled = not (chosen.boxes or options.boxes)
     finds = bool(lidar) and {"auto": is_unlabelled, "yes": True, "no": False}[options.find_actors]
     if lidar and (chosen.polishes or finds):
         held_out = [c for c in chosen.captures[lidar.name] if options.holds_out(c.index)]
-        route = find_route(lidar, held_out, given, chosen.boxes, chosen.polishes, finds)
+        route = find_route(lidar, held_out, given, chosen.boxes, chosen.polishes, finds, imu)
     else:
         assert given
         route = Route(given, given, [], [])
+    if not given and chosen.recording.fixes:
+        route = route.anchored(chosen.recording.fixes)
     if lidar and finds:
         text = (
             f"moving road users found in the sweeps of {lidar.name}: "

@@ -11,18 +11,19 @@ from jaxtyping import Bool, Float
 from simuli_jax.geometry.clouds import TimedCloud
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
-from simuli_jax.io.prefetch import ahead
-from simuli_jax.io.spool import Spool
 from simuli_jax.logs.findings import Finding
 from simuli_jax.logs.log import Track
-from simuli_jax.logs.recording import Box, Capture
+from simuli_jax.logs.recording import Box, Capture, Fixes, Imu, Points
 from simuli_jax.logs.skipping import readable
 from simuli_jax.survey.actors import tracks
 from simuli_jax.survey.actors.moving_points import find_obstacles
 from simuli_jax.survey.actors.parked_cars import find_parked_cars
 from simuli_jax.survey.actors.road_users import find_road_users
-from simuli_jax.survey.path import registration
+from simuli_jax.survey.path import satellites
 from simuli_jax.survey.path.odometry import estimate_path
+from simuli_jax.survey.path.polishing import drafted, finished
+from simuli_jax.survey.path.surfaces import Excluded
+from simuli_jax.survey.path.sweeps import Undone, sweeps_of
 from simuli_jax.survey.sensors.sweeps import SweepReader
 
 # A vehicle that stands at the origin. Sweeps can be read on it before the path is known.
@@ -35,6 +36,12 @@ class Route(NamedTuple):
     whole_path: Trajectory  # through the held-out sweeps too, where the log has no poses
     found: list[Box]
     findings: list[Finding]
+
+    def anchored(self, fixes: Fixes) -> "Route":
+        """In the fixes' world, if they bear it out."""
+        pose, finding = satellites.anchor(self.path, fixes, is_moved=True)
+        paths = (Trajectory(p.times, pose @ p.world_from_local) if pose else p for p in self[:2])
+        return Route(next(paths), next(paths), self.found, [*self.findings, finding])
 
 
 def rough_path(reader: SweepReader) -> Trajectory:
@@ -49,34 +56,26 @@ def find_route(
     boxes: Sequence[Box],
     polishes: bool,
     finds_actors: bool,
+    imu: Imu | None = None,
 ) -> Route:
     """It starts from `reader`'s path. `boxes` are in the vehicle's frame."""
-    path, notes = reader.path, []
-    if not given:
-        notes.append(
-            f"the log has no poses, so they are estimated from the sweeps of {reader.name}"
-        )
-    if polishes:
-        surfaces = Spool(ahead(registration.surfaces_of, _clouds(reader, "poses")))
-        path = registration.polished(path, surfaces, reader.period, registration.ROUGH, given)
-        notes += _unfixed_note(surfaces, given is not None)
-        if given:
-            notes.append(
-                f"the poses are corrected by registering the training sweeps of {reader.name}; "
-                "--register_sweeps=no keeps them as they are"
-            )
-    found = _road_users(reader, path, boxes) if finds_actors else []
+    path = reader.path
     if not polishes:
-        return Route(path, path, found, [*map(Finding, notes)])
-    excluded = _inside(tracks.movers([*boxes, *found], path))
-    path = registration.polished(path, surfaces, reader.period, registration.FINE, given, excluded)
-    if given or not held_out:
-        return Route(path, path, found, [*map(Finding, notes)])
-    read = readable(lambda sweep: registration.surfaces_of(reader.cloud(sweep)), held_out)
-    others = Spool(surfaces for _, surfaces in read)
-    return Route(
-        path, registration.with_sweeps(path, surfaces, others), found, [*map(Finding, notes)]
+        return Route(path, path, _road_users(reader, path, boxes) if finds_actors else [], [])
+    text = (
+        f"the poses are corrected by registering the training sweeps of {reader.name}; "
+        "--register_sweeps=no keeps them as they are"
+        if given
+        else f"the log has no poses, so they are estimated from the sweeps of {reader.name}"
     )
+    is_undone = not given and reader.points == Points.COMPENSATED
+    undone = Undone(path, reader.mount, reader.delay) if is_undone else None
+    draft = drafted(path, sweeps_of(_clouds(reader, "poses"), reader.period, undone), given, imu)
+    found = _road_users(reader, draft.path, boxes) if finds_actors else []
+    clouds = (cloud for _, cloud in readable(reader.cloud, [] if given else held_out))
+    excluded = _inside(tracks.movers([*boxes, *found], draft.path))
+    paths = finished(draft, sweeps_of(clouds, reader.period, undone), excluded)
+    return Route(*paths, found, [Finding(text), *draft.findings])
 
 
 def _clouds(reader: SweepReader, purpose: str) -> Iterator[TimedCloud]:
@@ -107,7 +106,7 @@ def _road_users(reader: SweepReader, path: Trajectory, boxes: Sequence[Box]) -> 
     return found
 
 
-def _inside(movers: Sequence[Track]) -> registration.Excluded:
+def _inside(movers: Sequence[Track]) -> Excluded:
     def inside(time: float, points: Float[np.ndarray, "n 3"]) -> Bool[np.ndarray, " n"]:
         marked = np.zeros(len(points), bool)
         for track in movers:
@@ -118,14 +117,3 @@ def _inside(movers: Sequence[Track]) -> registration.Excluded:
         return marked
 
     return inside
-
-
-def _unfixed_note(sweeps: Spool[registration.Surfaces], has_poses: bool) -> list[str]:
-    times = [sweep.time - sweeps[0].time for sweep in sweeps if registration.unfixed(sweep)]
-    if not times:
-        return []
-    result = "the log's own poses stand" if has_poses else "the speed is a guess; give poses"
-    return [
-        f"the scene does not fix the path in {len(times)} sweeps from {times[0]:.1f} s to "
-        f"{times[-1]:.1f} s, as in a tunnel or an open field: there {result}"
-    ]

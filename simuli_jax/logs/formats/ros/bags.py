@@ -12,6 +12,7 @@ from simuli_jax.logs.formats.ros import messages as ros
 from simuli_jax.logs.formats.ros.encodings import is_depth
 from simuli_jax.logs.formats.ros.index import Index, SensorTopic
 from simuli_jax.logs.formats.ros.packets.streams import packet_stream
+from simuli_jax.logs.formats.ros.transform_tree import is_world
 from simuli_jax.logs.formats.ros.vehicle import Vehicle, find_vehicle
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.recording import CameraStream, LidarStream, Recording
@@ -72,6 +73,9 @@ def read(path: Path, options: ReadOptions) -> Recording:
         notes=notes,
         sensors_are_discovered=True,
         unlinked_poses=vehicle.unlinked,
+        world_frames={n: pose for n, pose in vehicle.world_frames.items() if is_world(n)},
+        imu=index.navigation.imu(vehicle.mounts, lag, notes),
+        fixes=index.navigation.fixes(vehicle.mounts, lag, notes),
     )
 
 

@@ -21,6 +21,7 @@ from simuli_jax.io.files import listed, reading
 from simuli_jax.logs.formats.ros import messages as ros
 from simuli_jax.logs.formats.ros import storage
 from simuli_jax.logs.formats.ros.mcap import mcap_messages
+from simuli_jax.logs.formats.ros.navigation import Navigation
 from simuli_jax.logs.formats.ros.ros1 import ros1_messages
 from simuli_jax.logs.formats.ros.sqlite import sqlite_messages
 from simuli_jax.logs.formats.ros.storage import Message
@@ -78,6 +79,7 @@ class Index:
         self.sensors: dict[str, SensorTopic] = {}
         self.infos: dict[str, Any] = {}  # each topic's first CameraInfo that is filled in
         self.metadata: dict[str, str] = {}  # Ouster's, by topic
+        self.navigation = Navigation()
         self.notes: list[str] = []
         self._rows: dict[tuple[str, str, str, bool], array.array] = {}
         self._others: dict[str, str] = {}
@@ -170,6 +172,8 @@ class Index:
                     self._add_pose(message, transform, True)
             elif kind in ros.POSES:
                 self._add_pose(message, ros.decoded(message), False)
+            elif kind in Navigation.KINDS:
+                self.navigation.add(message)
             elif kind == ros.CAMERA_INFO and topic not in self.infos:
                 info = ros.decoded(message)
                 if any(np.any(getattr(info, key, 0)) for key in "kpKP"):
