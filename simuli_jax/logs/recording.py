@@ -98,7 +98,6 @@ class LidarStream(Stream):
     captures: Sequence[Capture[Cloud]] | Sequence[Capture[RangeImage]]
     points: Points = Points.UNKNOWN
     pattern: BeamTable | Lidar | None = None  # a Lidar for range images; else found from the clouds
-    model: Lidar | None = None  # only its beams' angles count; the clouds say how it turned
     intensity_scale: float | None = 1.0  # a full return; None to find it
     own_vehicle_range: float = 1.0
     is_on_vehicle: bool = False  # its points are in the vehicle's frame, and not its own
@@ -108,6 +107,7 @@ class LidarStream(Stream):
     start_azimuth: float | None = None
     stamp: float = 0.5  # how far through its sweep a capture's time is
     stamp_is_guessed: bool = False
+    model: Lidar | None = None  # only its beams' angles count; the clouds say how it turned
     # For raw packets: gives a stream anew, decoded with the unit's own calibration file.
     calibrated: "Callable[[LidarStream, Path], LidarStream] | None" = None
 
