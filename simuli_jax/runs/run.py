@@ -105,7 +105,7 @@ class Run:
             with reading(path):
                 tracks = drives.tracks_from_json(read_json(path))
         moving = tuple(actor.name for actor in self.actors if not actor.parked)
-        return Settled(self.drive, tracks, moving, self.parked)
+        return Settled(self.drive, tracks, moving, self.parked, self.rays)
 
     def check_log(self, log: Log, data: str) -> None:
         if not drives.is_same(self.drive, log.drive):

@@ -1,5 +1,6 @@
 """The one pass that works out all that a recording leaves unsaid."""
 
+import dataclasses
 import functools
 
 from simuli_jax.errors import SimuliError
@@ -7,7 +8,6 @@ from simuli_jax.geometry.clouds import one_per_voxel
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.ground.fitting import fit_ground
 from simuli_jax.logs.findings import Finding
-from simuli_jax.logs.log import Drive
 from simuli_jax.logs.recording import Points
 from simuli_jax.logs.skipping import sampled
 from simuli_jax.sensors.platform import Platform
@@ -26,7 +26,7 @@ def estimate(chosen: Selection, settled: Settled | None) -> Estimates:
     findings: list[Finding] = []
     chosen, cameras, lidars = _readable(chosen, findings)
     if settled:
-        route, lidars = _as_settled(chosen, lidars, settled.drive)
+        route, lidars = _as_settled(chosen, lidars, settled)
     else:
         route, lidars = _surveyed(chosen, cameras, lidars)
     cameras = {name: reader.with_own_vehicle(route.path) for name, reader in cameras.items()}
@@ -64,21 +64,25 @@ def _readable(
     return chosen, cameras, {name: lidars[name] for name in chosen.lidars}
 
 
-def _as_settled(chosen: Selection, lidars: Lidars, drive: Drive) -> tuple[Route, Lidars]:
-    """A run's path, and sweeps that are timed as its frames and rays show."""
+def _as_settled(chosen: Selection, lidars: Lidars, settled: Settled) -> tuple[Route, Lidars]:
+    """A run's path, and its sweeps as they were read then, whatever would be guessed today."""
+    drive = settled.drive
     path = drive.vehicle.shifted(drive.epoch, drive.origin) if chosen.polishes else chosen.given
     assert path
 
-    def as_stored(reader: SweepReader) -> SweepReader:
-        stored, timings = drive.lidars.get(reader.name), reader.fit.timings
-        times = {frame.name: frame.time + drive.epoch for frame in drive.select([reader.name])}
-        delays = [times[c.name] - c.time for c in chosen.captures[reader.name] if c.name in times]
-        if stored and delays and reader.fit.needs_stamp and timings:
-            timings = (guesses.as_stored(timings, stored, delays[0]),)
-        reader = lidar_fitting.decided(_on(chosen, reader, path), timings, (), False)
-        return lidar_fitting.finished(reader, stored)
+    def as_stored(name: str) -> SweepReader:
+        reader, frames = _on(chosen, lidars[name], path), {f.name: f for f in drive.select([name])}
+        known = [capture for capture in reader.training if capture.name in frames]
+        if known and (rays_of := settled.rays) and not reader.stream.pattern:
+            delay = frames[known[0].name].time + drive.epoch - known[0].time
+            reader = dataclasses.replace(reader, training=known)
+            reader = guesses.as_stored(reader, delay, lambda capture: rays_of(frames[capture.name]))
+            reader = lidar_fitting.with_beams(reader)
+        else:
+            reader = lidar_fitting.decided(reader, (), False)
+        return lidar_fitting.finished(reader, drive.lidars.get(name))
 
-    return Route(path, path, [], []), {name: as_stored(reader) for name, reader in lidars.items()}
+    return Route(path, path, [], []), {name: as_stored(name) for name in lidars}
 
 
 def _surveyed(
@@ -87,13 +91,13 @@ def _surveyed(
     """The first LiDAR gives the route. Its guesses compete on a rough path, and then stand."""
     if first := next(iter(lidars.values()), None):
         first = _on(chosen, first, chosen.given or rough_path(first))
-        first = lidar_fitting.decided(first, first.fit.timings, cameras.values(), not chosen.given)
+        first = lidar_fitting.decided(first, cameras.values(), not chosen.given)
     route = _route(chosen, first)
 
     def fitted(reader: SweepReader) -> SweepReader:
         if not (first and reader.name == first.name):
             reader = _on(chosen, reader, route.path)
-            return lidar_fitting.decided(reader, reader.fit.timings, cameras.values(), False)
+            return lidar_fitting.decided(reader, cameras.values(), False)
         reader = _on(chosen, first, route.path)
         return (
             reader

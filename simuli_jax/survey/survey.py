@@ -1,12 +1,13 @@
 """A log with all that had to be guessed or estimated of it."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from simuli_jax.logs.findings import Finding
-from simuli_jax.logs.log import Drive, Log, Track
+from simuli_jax.logs.log import Drive, Frame, Log, Track
 from simuli_jax.sensors.platform import Platform
+from simuli_jax.sensors.rays import Rays
 from simuli_jax.survey.route import Route
 from simuli_jax.survey.sensors.cameras import CameraFit
 from simuli_jax.survey.sensors.sweeps import LidarFit
@@ -37,3 +38,4 @@ class Settled(NamedTuple):
     tracks: tuple[Track, ...] | None  # None to take the log's own boxes
     actors: tuple[str, ...] = ()  # and then only these
     parked: tuple[Track, ...] = ()
+    rays: Callable[[Frame], Rays] | None = None  # those that each sweep was taken to fire

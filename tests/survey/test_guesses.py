@@ -49,6 +49,10 @@ def surveyed(clouds, settled=None, **stated):
     return assemble(Recording(Path("test"), PATH, {}, {"lidar": stream}), ALL, settled)
 
 
+def stored(log):
+    return Settled(log.drive, (), rays=lambda frame: log.read_sweep(frame).rays)
+
+
 def bare(points):
     return Cloud(np.random.default_rng(0).permutation(points), np.zeros(len(points)))
 
@@ -90,17 +94,17 @@ def test_rings_give_the_timing_of_a_shuffled_deskewed_cloud(period, clockwise, s
     np.testing.assert_allclose(fit.table.elevations, BEAMS, atol=np.radians(0.15))
     assert fit.on_beams > 0.95 and said(log, "ruled out by its rings")
     assert said(log, "no intensities") and not said(log, "warning")
-    again = surveyed(clouds, Settled(log.drive, ()))
+    again = surveyed(clouds, stored(log))
     np.testing.assert_allclose(read(again)[0].rays.times, read(log)[0].rays.times, atol=1e-6)
 
 
-def test_a_run_keeps_the_timing_that_it_was_trained_with():
+@pytest.mark.parametrize("points", [Points.RAW, Points.COMPENSATED])
+def test_a_run_keeps_the_reading_that_it_was_trained_with(points):
     clouds = {t + 0.05: deskewed(t, t + 0.05) for t in (0.4, 0.6, 0.8)}
-    old = surveyed(clouds, period=0.2, stamp_is_guessed=False, points=Points.COMPENSATED)
-    again = surveyed(clouds, Settled(old.drive, ()))
+    old = surveyed(clouds, period=0.2, stamp_is_guessed=False, points=points, start_azimuth=0.0)
+    again = surveyed(clouds, stored(old))
     assert [f.time for f in again.drive.frames] == [f.time for f in old.drive.frames]
-    assert again.drive.lidars["lidar"].shape == old.drive.lidars["lidar"].shape
-    assert again.estimates.lidars["lidar"].timing.period == pytest.approx(0.2)
+    np.testing.assert_allclose(read(again)[1], read(old)[1], atol=1e-4)
 
 
 @pytest.mark.parametrize("clockwise", [True, False])

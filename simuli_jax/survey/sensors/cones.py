@@ -165,9 +165,7 @@ def are_own(misses: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     """Of a merged cloud. Another LiDAR's returns meet a cone only here and there."""
     is_on = misses < 2 * MAX_MISS
     around = ndimage.uniform_filter1d(is_on.astype(float), _RUN)
-    are_in_runs = np.mean(around[is_on] > 0.9) > 0.5 if is_on.any() else False
-    return (
-        (around > 0.8) | (is_on & (ndimage.maximum_filter1d(around, _RUN) > 0.98))
-        if are_in_runs
-        else is_on
-    )
+    if not is_on.any() or np.mean(around[is_on] > 0.9) < 0.5:  # they are mixed
+        return is_on
+    is_at_an_end = ndimage.maximum_filter1d(around, _RUN + 1) > 0.9
+    return (around > 0.8) | (is_at_an_end & ndimage.binary_opening(is_on, np.ones(_RUN // 20)))

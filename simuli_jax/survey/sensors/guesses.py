@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from simuli_jax.geometry.arrays import lengths
-from simuli_jax.logs.recording import Capture, Cloud, Points
-from simuli_jax.sensors.lidars import Lidar
+from simuli_jax.geometry.arrays import lengths, normalised
+from simuli_jax.logs.recording import Capture, Points
+from simuli_jax.logs.skipping import sampled
+from simuli_jax.sensors.rays import Rays
 from simuli_jax.survey.sensors import judges
 from simuli_jax.survey.sensors.cameras import ImageReader
 from simuli_jax.survey.sensors.sweep_timing import Timing
@@ -52,20 +54,30 @@ def best_of(rivals: Sequence[SweepReader], cameras: Iterable[ImageReader]) -> Sw
     return judged(rivals, judges.by_images, cameras)[0].but(evidence=tuple(evidence))
 
 
-def as_stored(timings: Sequence[Timing], lidar: Lidar, delay: float) -> Timing:
-    """The one that gave a run this LiDAR, with its frames `delay` after their stamps."""
-    rays = lidar.rays.flat()
-    if not np.ptp(rays.times):
-        return Timing(timings[0].period, 0.0, is_instant=True)
+def as_stored(reader: SweepReader, delay: float, rays_of: Callable[[Capture], Rays]) -> SweepReader:
+    """The reading that gave a run its rays, and frames that are `delay` after their stamps."""
+    rivals = readings(reader, reader.fit.timings, False)
+    rivals += [] if reader.fit.has_times else [instant(reader, False)]
+    nearest = min(abs(rival.delay - delay) for rival in rivals)
+    rivals = [rival for rival in rivals if abs(rival.delay - delay) < nearest + 1e-4]
+    ((capture, cloud),) = sampled(reader.load, _moving(reader) or reader.training, 1)
+    rays, cloud = rays_of(capture).flat(), judges.thinned(cloud, 3000)
+    tree = KDTree(np.c_[rays.directions, rays.times], balanced_tree=False)
 
-    def misfit(timing: Timing) -> float:
-        times = rays.times
-        if timing.start_azimuth is not None:
-            times = timing.times_of(Cloud(rays.directions, rays.times))
-        off = abs(timing.period - lidar.period) + abs(timing.delay - delay)
-        return round(off + float(np.median(np.abs(times - rays.times))), 4)
+    def misfit(rival: SweepReader) -> float:
+        points, times, *_ = rival.measured(capture, cloud)
+        if rival.fit.timing.is_instant and np.ptp(rays.times):
+            return np.inf
+        apart = tree.query(np.c_[normalised(points), times], distance_upper_bound=0.02)[0]
+        return round(float(apart.clip(0, 0.02).mean()), 4)
 
-    return min(timings, key=misfit)
+    return min(rivals, key=misfit)
+
+
+def instant(reader: SweepReader, is_odometer: bool) -> SweepReader:
+    """Each cloud as deskewed to its stamp by a LiDAR of which nothing more is known."""
+    timing = Timing(reader.period, 0.0, is_instant=True)
+    return readings(reader, [timing], is_odometer)[0].but(points=Points.COMPENSATED)
 
 
 def _moving(reader: SweepReader) -> list[Capture]:

@@ -42,7 +42,7 @@ def by_rings(reader: SweepReader, moving: Sequence[Capture]) -> Judge:
         samples = [
             (c, s.among((r := lengths(s.points)) <= np.percentile(r, 30))) for c, s in samples
         ]
-    samples = [(capture, _thinned(cloud, _RING_POINTS)) for capture, cloud in samples]
+    samples = [(capture, thinned(cloud, _RING_POINTS)) for capture, cloud in samples]
 
     def width(reading: SweepReader, capture: Capture, cloud: Cloud) -> float:
         """Its logarithm. Without ring numbers that is the entropy of the elevations."""
@@ -70,7 +70,7 @@ def by_sweeps(reader: SweepReader, moving: Sequence[Capture]) -> Judge:
 
     def matched(index: int) -> Callable[[SweepReader], float]:
         pair = [
-            (c, _thinned(reader.load(c), _PAIR_POINTS))
+            (c, thinned(reader.load(c), _PAIR_POINTS))
             for c in map(moving.__getitem__, (index, later[index]))
         ]
         *rows, normals = _on_the_same_walls(*(_in_world(reader, *sample) for sample in pair))
@@ -102,7 +102,7 @@ def by_images(
             for p in pictures
         ]
         cloud = reader.load(sweep)
-        cloud = _thinned(cloud.among(lengths(cloud.points) < agreement.NEAR), _IMAGE_POINTS)
+        cloud = thinned(cloud.among(lengths(cloud.points) < agreement.NEAR), _IMAGE_POINTS)
 
         def score(reading: SweepReader) -> float:
             seen = agreement.Triplet(
@@ -124,7 +124,7 @@ def _spread(count: int, captures: Sequence[Capture]) -> list[Capture]:
     return [captures[i] for i in at_most(count, np.arange(len(captures)))]
 
 
-def _thinned(cloud: Cloud, count: int) -> Cloud:
+def thinned(cloud: Cloud, count: int) -> Cloud:
     """In their order. Every nth point could be the same beam's each time."""
     return cloud.among(np.sort(np.random.default_rng(0).permutation(len(cloud.points))[:count]))
 

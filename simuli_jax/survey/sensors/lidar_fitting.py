@@ -65,16 +65,13 @@ def first_reader(chosen: Selection, name: str, path: Trajectory) -> SweepReader:
     return reader
 
 
-def decided(
-    reader: SweepReader,
-    timings: Sequence[Timing],
-    cameras: Iterable[ImageReader],
-    is_odometer: bool,
-) -> SweepReader:
-    """With the best of these timings, and its beams. An odometer's path moves with the choice."""
+def decided(reader: SweepReader, cameras: Iterable[ImageReader], is_odometer: bool) -> SweepReader:
+    """With the best of its readings, and its beams. An odometer's path moves with the choice."""
     if reader.stream.pattern:
         return reader
-    best = with_beams(guesses.best_of(guesses.readings(reader, timings, is_odometer), cameras))
+    best = with_beams(
+        guesses.best_of(guesses.readings(reader, reader.fit.timings, is_odometer), cameras)
+    )
     fit = best.fit
     if (
         fit.table
@@ -83,8 +80,7 @@ def decided(
         or (fit.evidence and fit.points == Points.RAW)
     ):
         return best
-    instant = guesses.readings(reader, [Timing(reader.period, 0.0, is_instant=True)], is_odometer)
-    return instant[-1].but(points=Points.COMPENSATED)
+    return guesses.instant(reader, is_odometer)
 
 
 def with_beams(reader: SweepReader, samples: Samples = ()) -> SweepReader:
