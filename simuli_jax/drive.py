@@ -11,20 +11,21 @@ import dataclasses
 import importlib
 import runpy
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from absl import flags
 
 from simuli_jax.commands import cli, devices, simulating
-from simuli_jax.driving.closed_loop import ClosedLoop, Policy
+from simuli_jax.driving.closed_loop import ClosedLoop, Policy, no_exit
 from simuli_jax.driving.vehicle import Chassis
 from simuli_jax.errors import SimuliError, needing_extra
 from simuli_jax.io import claims
 from simuli_jax.io.files import reading, write_json
 from simuli_jax.outputs import contents
-from simuli_jax.runs.run import open_run
+from simuli_jax.outputs.rig_video import VideoStyle
+from simuli_jax.runs.run import Run, open_run
 from simuli_jax.sensors.cameras import Camera
 
 _FAILED = 3
@@ -95,7 +96,8 @@ def _drive_into(folder: Path, f: flags.FlagValues) -> int:
         with needing_extra("grpc", "--driver"):
             from simuli_jax.bridges.alpasim.egodriver import remote_policy
     else:
-        session = contextlib.nullcontext(_load_policy(f.policy))
+        with no_exit("the policy's module"):
+            session = contextlib.nullcontext(_load_policy(f.policy))
     run, simulator = simulating.opened(f)
     style = simulating.video_style(f, run)
     # Frames depend on how it will drive, so a used folder is refused before, and not after.
@@ -119,23 +121,38 @@ def _drive_into(folder: Path, f: flags.FlagValues) -> int:
         options["scene"], axle = run.folder.resolve().name, loop.chassis.vehicle_from_axle
         session = remote_policy(f.driver, simulator, loop.sensors, axle, **options)
     try:
-        with session as policy:
+        with _failing(loop), session as policy:
             loop.run(policy)
-    except BaseException as error:
-        loop.failure = str(error) or type(error).__name__
-        raise
     finally:
-        rollout = loop.rollout()
-        report = rollout.report
-        is_clean = report["ending"] in ("end_of_route", "time_limit", "policy_ended")
-        report["passed"] = is_clean and report["progress"] >= f.min_progress
-        write_json(path := folder / "report.json", report)
-        print(f"{_summary(report)} The report is {path}")
-        if f.formats and loop.frames:
-            simulating.write(f, folder, run, rollout.simulator, loop.frames, style)
-        elif f.overwrite:
-            contents.claim(folder, rollout.simulator, {}, overwrite=True)
+        if loop.failure:  # a job that is being stopped may have no time for the frames
+            write_json(folder / "report.json", loop.rollout().report)
+        try:
+            with _failing(loop):
+                _write_frames(f, folder, run, loop, style)
+        finally:  # only now is it known that nothing went wrong
+            report = loop.rollout(f.min_progress).report
+            write_json(path := folder / "report.json", report)
+            print(f"{_summary(report)} The report is {path}")
     return 0 if report["passed"] else _FAILED
+
+
+@contextlib.contextmanager
+def _failing(loop: ClosedLoop) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        loop.failure = loop.failure or str(error) or type(error).__name__
+        raise
+
+
+def _write_frames(
+    f: flags.FlagValues, folder: Path, run: Run, loop: ClosedLoop, style: VideoStyle
+) -> None:
+    driven = loop.rollout().simulator
+    if f.formats and loop.frames:
+        simulating.write(f, folder, run, driven, loop.frames, style)
+    elif f.overwrite:
+        contents.claim(folder, driven, {}, overwrite=True)
 
 
 def _summary(report: dict[str, Any]) -> str:

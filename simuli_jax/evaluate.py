@@ -5,6 +5,7 @@
 It prints the figures, and writes metrics.json and report.html in the run's folder.
 """
 
+import contextlib
 import sys
 from collections.abc import Sequence
 
@@ -71,8 +72,11 @@ def _evaluate(f: flags.FlagValues) -> None:
         "sensors": scores.by_sensor(frames),
         "frames": {f"{s.frame.sensor}/{s.frame.name}": s.figures for s in frames},
     }
-    write_json(path := run.folder / "metrics.json", record)
     write_report(page := run.folder / "report.html", title, frames, curves, simulator, log)
+    with contextlib.ExitStack() as unfinished:  # both files, or neither
+        unfinished.callback(page.unlink)
+        write_json(path := run.folder / "metrics.json", record)
+        unfinished.pop_all()
     print(f"Wrote {path} and {page}")
 
 

@@ -1,8 +1,9 @@
 """A policy drives: it sees simulated frames and gives a plan, and a vehicle model follows that."""
 
+import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -31,6 +32,7 @@ _PLAN_SECONDS = np.arange(41) / 10
 # A policy may need some frames before it can plan. The vehicle follows its path meanwhile.
 _PATIENCE_SECONDS = 3.0
 _MAX_SECONDS = 3600
+_CLEAN_ENDINGS = ("end_of_route", "time_limit", "policy_ended")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,9 +119,11 @@ class ClosedLoop:
             if ending := self._reason_to_end():
                 break
             try:
-                answer = policy(seen)
+                with no_exit("the policy"):
+                    answer = policy(seen)
             except StopIteration:
-                return "policy_ended"
+                ending = "policy_ended"
+                break
             plan = plan if answer is None else _checked(answer, time)
             if plan is None and time >= self._warm_until + _PATIENCE_SECONDS:
                 raise SimuliError(f"the policy gave no plan in {time - self._times[0]:.1f} s")
@@ -179,18 +183,21 @@ class ClosedLoop:
         row |= {"speed": speed, "metres": metres, "distance_from_path": aside}
         self._rows.append(row | {"time_to_collision": soonest})
 
-    def rollout(self) -> Rollout:
+    def rollout(self, min_progress: float = 0.0) -> Rollout:
         rows, length = self._rows, self._route.length
         asides = [row["distance_from_path"] for row in rows]
         soon = [row["time_to_collision"] for row in rows if row["time_to_collision"] is not None]
+        progress = min(1.0, rows[-1]["metres"] / length) if length else 1.0
+        ending = "error" if self.failure else self._ending
         report = {
             "format_version": FORMAT_VERSION,
-            "ending": self._ending,
+            "ending": ending,
+            "passed": ending in _CLEAN_ENDINGS and progress >= min_progress,
             "error": self.failure,
             "seconds": rows[-1]["time"] - rows[0]["time"],
             "collisions": self._collisions,
             "min_time_to_collision": 0.0 if self._collisions else min(soon, default=None),
-            "progress": min(1.0, rows[-1]["metres"] / length) if length else 1.0,
+            "progress": progress,
             "route_metres": length,
             "mean_distance_from_path": float(np.mean(asides)),
             "max_distance_from_path": max(asides),
@@ -216,6 +223,15 @@ def run_closed_loop(
     loop = ClosedLoop(simulator, seconds, step, sensors, react, vehicle, warm_up)
     loop.run(policy)
     return loop.rollout()
+
+
+@contextlib.contextmanager
+def no_exit(who: str) -> Iterator[None]:
+    """A user's `sys.exit(0)` would pass for a clean drive."""
+    try:
+        yield
+    except SystemExit as error:
+        raise SimuliError(f"{who} called exit({error.code!r})") from error
 
 
 def _checked(plan: Any, time: float) -> Trajectory:

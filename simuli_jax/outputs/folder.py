@@ -40,6 +40,7 @@ class _Stream(NamedTuple):
     paths: Sequence[Path]
     frames: Sequence[Frame]
     open: Callable[[], contextlib.AbstractContextManager[Callable[[Frame, Any], None]]]
+    takes_images: bool = True  # or else it renders smaller ones for itself
 
 
 def require_formats(simulator: Simulator, formats: Collection[str]) -> None:
@@ -90,11 +91,12 @@ def write_frames(
     with contextlib.ExitStack() as stack:
         due = [s for s in streams if is_first and not all(path.exists() for path in s.paths)]
         sinks = [({*stream.frames}, stack.enter_context(stream.open())) for stream in due]
+        needed = {f for s in due for f in {*s.frames} - {*shots * (not s.takes_images)}}
 
         def render(local: Simulator, frame: Frame) -> tuple[Any, bool]:
             reading, sample = None, samples.get(frame, {}) if frame in own else {}
             missing = {e: p for e, p in files[frame].items() if frame in own and not p.exists()}
-            if missing or any(frame in taken for taken, _ in sinks):
+            if missing or frame in needed:
                 has_rays = has_recorded_rig(simulator) and (frame.sensor, frame.name) in recorded
                 reading, _ = replay(local, frame, run.rays(frame) if has_rays else None)
                 _write(missing, local, frame, reading, coverage)
@@ -107,7 +109,7 @@ def write_frames(
             for taken, add in sinks:
                 if frame in taken:
                     add(frame, reading)
-            yield was_rendered
+            yield was_rendered or any(frame in taken for taken, _ in sinks)
     if {"coco", "kitti"} & {*formats}:
         multihost_utils.sync_global_devices("rendered")
     if is_first and "coco" in formats:
@@ -159,7 +161,7 @@ def _streams(
     if "rig_video" in formats:
         path = folder / f"{split}_rig.mp4"
         opener = functools.partial(rig_video, path, simulator, frames, style)
-        streams.append(_Stream([path], frames, opener))
+        streams.append(_Stream([path], frames, opener, takes_images=False))
     for name, sensor in simulator.rig.sensors.items() if "mp4" in formats else ():
         if isinstance(sensor, Camera) and (own := [f for f in frames if f.sensor == name]):
             path = contents.place_of(folder, simulator, name) / f"{split}.mp4"

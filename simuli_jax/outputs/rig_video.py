@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import PIL.Image
 from jaxtyping import Float
 
 from simuli_jax.geometry.boxes import edge_points
@@ -16,7 +17,8 @@ from simuli_jax.sensors.cameras import Camera
 from simuli_jax.simulation.labels import labels_of, outline
 from simuli_jax.simulation.objects import objects_at
 from simuli_jax.simulation.readings import CameraFrame, as_sweep
-from simuli_jax.simulation.simulator import Simulator
+from simuli_jax.simulation.replay import replay
+from simuli_jax.simulation.simulator import Simulator, reduced
 
 _WIDTH, _ABOVE_HEIGHT, _PIXELS_A_METRE = 640, 360, 8.0
 _COLOURS = {True: "magenta", False: "cyan"}  # by whether the object moves
@@ -39,9 +41,13 @@ def frame_rate(frames: Sequence[Frame]) -> float:
 def rig_video(
     path: Path, simulator: Simulator, frames: Sequence[Frame], style: VideoStyle
 ) -> Iterator[Callable[[Frame, Any], None]]:
-    """Gives a function that takes the frames in order. A slow sensor's picture is held."""
+    """Gives a function that takes the frames in order. A slow sensor's picture is held.
+
+    A camera's frame needs no reading.
+    """
     from simuli_jax.outputs.video import video
 
+    simulator = reduced(simulator, _WIDTH**2)
     rig, used = simulator.rig, {frame.sensor for frame in frames}
     cameras = {n: s for n, s in rig.sensors.items() if isinstance(s, Camera) and n in used}
     ahead = {name: rig.mounts[name].rotate(np.array([0, 0, 1.0])) for name in cameras}
@@ -65,6 +71,9 @@ def rig_video(
                 write(sheet())
                 fresh.clear()
             fresh.add(frame.sensor)
+            shape = shapes[frame.sensor]
+            if frame.sensor in cameras and (reading is None or reading.ranges.shape != shape):
+                reading = replay(simulator, frame)[0]
             tiles[frame.sensor] = _simulated(simulator, frame, reading, style.boxes)
             if style.recording and frame.sensor in style.recording.drive.mounts:
                 tiles[frame.sensor + kinds[1]] = _recorded(style.recording, frame, reading)
@@ -98,7 +107,8 @@ def _simulated(simulator: Simulator, frame: Frame, reading: Any, boxes: bool) ->
 def _recorded(log: Log, frame: Frame, reading: Any) -> pictures.Picture:
     nearest = min(log.drive.select([frame.sensor]), key=lambda f: abs(f.time - frame.time))
     if isinstance(reading, CameraFrame):
-        return log.read_image(nearest).colours
+        image = PIL.Image.fromarray(log.read_image(nearest).colours)
+        return np.asarray(image.resize(reading.ranges.shape[::-1]))
     vehicle_from_world = log.drive.vehicle.at(np.float64(nearest.time)).inverse()
     return _from_above(vehicle_from_world.apply(log.read_sweep(nearest).points(nearest.motion)))
 

@@ -1,6 +1,8 @@
 """The vehicle model, the traffic and the report, with policies in Python."""
 
+import dataclasses
 import json
+import sys
 
 import jax
 import numpy as np
@@ -11,7 +13,9 @@ from scipy.optimize import linprog
 
 import simuli_jax as sj
 from simuli_jax import drive
+from simuli_jax.commands import simulating
 from simuli_jax.driving.route import Road
+from simuli_jax.driving.vehicle import Chassis
 from simuli_jax.geometry.boxes import Upright, overlap
 from tests import helpers
 
@@ -44,6 +48,7 @@ def test_boxes_overlap_when_a_point_is_in_both(seed):
 def test_it_follows_the_route_to_its_end_within_its_limits(sim):
     report = sj.run_closed_loop(sim, cruise(9), sensors=[]).report
     assert (report["ending"], report["progress"], report["collisions"]) == ("end_of_route", 1, [])
+    assert report["passed"]
     assert report["max_distance_from_path"] < 0.2
     speeds = np.array([step["speed"] for step in report["steps"]])
     assert np.diff(speeds).max() == pytest.approx(0.3)
@@ -117,6 +122,8 @@ def test_the_vehicle_stands_on_a_road_that_climbs_beside_the_path(sim):
     ("policy", "cause"),
     [
         (lambda _: None, "no plan"),
+        (lambda _: next(iter([])), "no plan"),
+        (lambda _: sys.exit(0), "called exit"),
         (lambda _: [1, 2], "gave a list"),
         (lambda seen: seen.along_route(np.nan), "not finite"),
         (lambda seen: seen.along_route(3).shifted(1e9, np.zeros(3)), "clock"),
@@ -151,3 +158,25 @@ def test_only_the_policy_that_brakes_from_the_lidar_passes(street_run, tmp_path)
         "time_limit",
     )
     assert not list(tmp_path.glob("careful/lidar/*"))
+
+
+def test_a_drive_whose_frames_cannot_be_written_has_not_passed(street_run, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise sj.SimuliError("no room")
+
+    monkeypatch.setattr(simulating, "write", refuse)
+    flags = [
+        f"--run={street_run}",
+        f"--output={tmp_path}",
+        f"--policy={EXAMPLES}/policies.py:cruise",
+    ]
+    assert drive.main([*flags, "--sensors=lidar", "--seconds=0.2", "--formats=pcd"]) == 1
+    report = json.loads((tmp_path / "report.json").read_text())
+    assert (report["passed"], report["ending"], report["error"]) == (False, "error", "no room")
+
+
+@pytest.mark.parametrize(("scale", "width"), [(0.25, 0.475), (1, 1.9), (1.2, 1.9), (2, 2.6)])
+def test_the_vehicle_is_as_large_as_its_sensors_say(sim, scale, width):
+    mounts = {n: m.replace(position=scale * m.position) for n, m in sim.drive.mounts.items()}
+    carrier = dataclasses.replace(sim, drive=dataclasses.replace(sim.drive, mounts=mounts))
+    assert Chassis.of(carrier).vehicle.width == pytest.approx(width, abs=0.03)

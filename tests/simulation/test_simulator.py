@@ -258,3 +258,19 @@ def test_parameters_can_be_optimised_and_put_back(street_run, capsys):
         before.with_parameters({"sky": {"texture": np.zeros(3)}})
     with pytest.raises(sj.SimuliError, match="no parameters"):
         before.with_parameters({"camera": {"bodies": np.zeros(3)}})
+
+
+def test_a_scenarios_copies_grow_the_scene_once_and_match_single_ones(sim, tmp_path, monkeypatch):
+    originals = {"a": "red_car", "b": "blue_car_1", "c": "a"}
+    one_by_one = sim
+    for name, actor in originals.items():
+        one_by_one = sj.edits.copy(one_by_one, actor, name)
+    actors = {name: {"copy_of": actor} for name, actor in originals.items()}
+    (path := tmp_path / "copies.json").write_text(json.dumps({"version": 1, "actors": actors}))
+    calls, with_rows = [], type(sim.scene).with_rows
+    monkeypatch.setattr(type(sim.scene), "with_rows", lambda *a: calls.append(1) or with_rows(*a))
+    at_once = sj.apply_scenario(sim, path)
+    assert (len(calls), at_once.actors) == (1, one_by_one.actors)
+    helpers.assert_trees_equal(at_once.scene.gaussians, one_by_one.scene.gaussians)
+    found, wanted = (s.boxes(TIME).world_from_box.position for s in (at_once, one_by_one))
+    np.testing.assert_allclose(found, wanted, atol=0.01)
