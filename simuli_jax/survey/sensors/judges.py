@@ -69,15 +69,16 @@ def by_sweeps(reader: SweepReader, moving: Sequence[Capture]) -> Judge:
     later = np.searchsorted(travel, travel + _PAIR_TRAVEL).clip(0, len(moving) - 1)
 
     def matched(index: int) -> Callable[[SweepReader], float]:
-        pair = [
-            (c, thinned(reader.load(c), _PAIR_POINTS))
-            for c in map(moving.__getitem__, (index, later[index]))
-        ]
-        *rows, normals = _on_the_same_walls(*(_in_world(reader, *sample) for sample in pair))
-        if len(normals) < _MIN_MATCHES:
-            return lambda _: np.nan
-        pair = [(c, cloud.among(own)) for (c, cloud), own in zip(pair, rows, strict=True)]
-        return lambda reading: -np.log(_misfit(*(_in_world(reading, *s) for s in pair), normals))
+        captures = moving[index], moving[later[index]]
+        clouds = [thinned(reader.load(capture), _PAIR_POINTS) for capture in captures]
+        *rows, normals = _on_the_same_walls(*map(_in_world, [reader] * 2, captures, clouds))
+        clouds = [cloud.among(own) for cloud, own in zip(clouds, rows, strict=True)]
+
+        def score(reading: SweepReader) -> float:
+            first, second = map(_in_world, [reading] * 2, captures, clouds)
+            return -np.log(_misfit(first, second, normals))
+
+        return score if len(normals) >= _MIN_MATCHES else lambda _: np.nan
 
     pairs = [score for _, score in readable(matched, at_most(_PAIRS, np.arange(len(moving) - 1)))]
     return Judge(
