@@ -21,6 +21,7 @@ from simuli_jax.outputs.box_table import box_table
 from simuli_jax.rendering.caches import cache_folder
 from simuli_jax.runs import claiming
 from simuli_jax.runs import run as runs
+from simuli_jax.runs.bonnets import write_bonnets
 from simuli_jax.simulation.simulator import Simulator, simulator_of
 from simuli_jax.survey.reading import read_log
 from simuli_jax.training import resuming
@@ -61,7 +62,7 @@ def build(
     run = train_on(log, full_name(data), folder, config, checkpoint_seconds, say, cache)
     if jax.process_index() == 0:
         log = log.as_in(run.drive)
-        write_preview(path := folder / "preview.png", Simulator.of(run.scene(), run.drive), log)
+        write_preview(path := folder / "preview.png", simulator_of(run), log)
         say(f"Recorded beside simulated: {path}")
     return run
 
@@ -116,6 +117,7 @@ def train_on(
         if is_first_host and not old:
             log, only = _read_frames(log, config, folder, say)
             stretches = planned(log, config).stretches
+            write_bonnets(folder, log)
             if log.tracks:
                 write_beside(folder / "actors.csv", box_table(log))
         if is_first_host and not (old and stretches == old.stretches):

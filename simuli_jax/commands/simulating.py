@@ -25,6 +25,7 @@ def define_scene(f: flags.FlagValues) -> None:
     cli.define(f, "rig", str, "A rig file, to simulate other sensors.")
     text = "Images have this times each camera's own width and height. By default, as trained."
     cli.define(f, "scale", float, text)
+    cli.define(f, "own_vehicle", True, "Draw the bonnet or roof that recorded cameras see.")
     cli.define(f, "scenario", str, "A scenario file, to edit the path and the traffic.")
     cli.define(f, "lane_shift", 0.0, "Drive this many metres to the left of the recorded path.")
 
@@ -48,6 +49,8 @@ def opened(f: flags.FlagValues) -> tuple[Run, Simulator]:
     run, rig = open_run(cli.required(f, "run")), load_rig(f.rig) if f.rig else None
     devices.start(f)
     simulator = simulator_of(run)
+    if not f.own_vehicle:
+        simulator = simulator.without_own_vehicle()
     if rig:
         simulator = simulator.with_rig(rig)
     if f.scale is not None:

@@ -39,7 +39,9 @@ def fingerprint(simulator: Simulator) -> str:
     digest = hashlib.sha256(repr((simulator.actors, [*rig.sensors], habits)).encode())
     digest.update(repr([(s.shape, rig.likes.get(n)) for n, s in rig.sensors.items()]).encode())
     rays = [(s.within(_PROBES) if isinstance(s, Camera) else s).rays for s in rig.sensors.values()]
-    for array in jax.tree.leaves((simulator.scene, simulator.path, dict(rig.mounts), rays)):
+    bonnets = [simulator.instrument(name).recorded_bonnet for name in rig.sensors]
+    parts = simulator.scene, simulator.path, dict(rig.mounts), rays, bonnets
+    for array in jax.tree.leaves(parts):
         digest.update(np.asarray(array).tobytes())
     return digest.hexdigest()
 

@@ -13,10 +13,11 @@ from simuli_jax.finishing.parked import with_bodies
 from simuli_jax.finishing.road import road_of
 from simuli_jax.io.files import read_json, reading, write_json, writing
 from simuli_jax.logs.log import Drive, Frame, Log, Track
-from simuli_jax.runs import checkpoints, drives, migrations, rays, scenes
+from simuli_jax.runs import bonnets, checkpoints, drives, migrations, rays, scenes
 from simuli_jax.runs.actors import Actor
 from simuli_jax.runs.stretches import Stretch
 from simuli_jax.scene.scene import Scene
+from simuli_jax.sensors.bonnet import Bonnet
 from simuli_jax.sensors.rays import Rays
 from simuli_jax.survey.survey import Settled
 
@@ -80,6 +81,10 @@ class Run:
         if len(self.stretches) > 1:
             scene = joined(parts, moving, self.drive.vehicle)
         return with_bodies(scene, self.parked, road_of(scene, self.drive))
+
+    def bonnets(self) -> dict[str, Bonnet]:
+        """What cameras see of the own vehicle. Runs of older formats have none."""
+        return bonnets.read_bonnets(self.folder, self.drive)
 
     def curves(self) -> list[dict[str, float]]:
         """Those of the stretches, end to end."""

@@ -14,6 +14,7 @@ from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.logs.log import Drive
 from simuli_jax.scene.calibration import Response
 from simuli_jax.scene.scene import Scene
+from simuli_jax.sensors.bonnet import Bonnet
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidar_noise import LidarNoise
 from simuli_jax.sensors.lidars import Lidar
@@ -38,6 +39,7 @@ class Instrument:
     aim: Response | None = None  # for a LiDAR whose scan points where its lasers really do
     trained: Camera | None = None  # the recorded camera whose pixels set the scene's finest detail
     antialias: bool = True
+    recorded_bonnet: Bonnet | None = None  # as `trained` sees it
     # A copy that is for another device or mount takes its scan from the original.
     original: "Instrument | None" = None
     device: jax.Device | None = None
@@ -78,6 +80,18 @@ class Instrument:
     def with_camera(self, camera: Camera, antialias: bool = True) -> "Instrument":
         """Another lens or size, which keeps what was learned."""
         return dataclasses.replace(self, sensor=camera, antialias=antialias, original=None)
+
+    def with_bonnet(self, bonnet: Bonnet | None) -> "Instrument":
+        return dataclasses.replace(self, recorded_bonnet=bonnet, original=self)
+
+    @functools.cached_property
+    def bonnet(self) -> Bonnet | None:
+        """What it sees of the own vehicle."""
+        if not (self.recorded_bonnet and self.trained and isinstance(self.sensor, Camera)):
+            return None
+        with jax.ensure_compile_time_eval():
+            bonnet = self.recorded_bonnet.through(self.trained, self.sensor)
+            return jax.device_put(bonnet, self.device)
 
     def casting(self, rays: Rays) -> "Instrument":
         """A LiDAR that fires one recorded sweep's rays."""
@@ -123,7 +137,7 @@ class Instrument:
 
     def job(self, motion: Motion) -> Job:
         recorded = None if self.recorded is None else np.int32(self.recorded)
-        job = Job(self.scan, single(motion), single(self.mount), recorded)
+        job = Job(self.scan, single(motion), single(self.mount), recorded, bonnet=self.bonnet)
         if isinstance(self.sensor, Lidar):
             return job.replace(is_lidar=True, response=self.response, is_aimed=bool(self.aim))
         return job.replace(lit=self.sensor.lit, parts=self.parts) if self.parts > 1 else job

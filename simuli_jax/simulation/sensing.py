@@ -17,6 +17,7 @@ from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.rendering.frames import FrameRequest, render_image, render_sweep
 from simuli_jax.scene.scene import Scene
+from simuli_jax.sensors.bonnet import Bonnet
 from simuli_jax.sensors.rays import Rays, Scan
 
 _SAME_SURFACE = 0.1  # the share by which two ranges in one pixel may differ
@@ -30,6 +31,7 @@ class Job(struct.PyTreeNode):
     mount: Pose
     recorded: Int[AnyArray, ""] | None  # as `FrameRequest.sensor`
     lit: Bool[AnyArray, "height width"] | None = None  # if the scan has several rays a pixel
+    bonnet: Bonnet | None = None
     parts: int = struct.field(pytree_node=False, default=1)  # the rays along a pixel's side
     is_lidar: bool = struct.field(pytree_node=False, default=False)
     response: int | None = struct.field(pytree_node=False, default=None)  # among the scene's
@@ -80,7 +82,10 @@ def _actor_ids(picked: Array, ranges: Array) -> Int[Array, "rows columns"]:
 @jax.jit  # so that like cameras are traced once
 def _camera(scene: Scene, job: Job, time: Array) -> tuple[Array, Array, Array]:
     image = _blended(scene, job, time)
-    return image if job.lit is None else _pooled(*image, job.lit, job.parts)
+    colours, ranges, ids = image if job.lit is None else _pooled(*image, job.lit, job.parts)
+    if own := job.bonnet:
+        return own.over(colours, own.colours_at(time)), own.over(ranges), own.over(ids)
+    return colours, ranges, ids
 
 
 def _pooled(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from simuli_jax.runs.actors import Actor
 from simuli_jax.runs.run import Run, open_run
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.scene.scene import Scene
+from simuli_jax.sensors.bonnet import Bonnet
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.rigs import Rig
 from simuli_jax.simulation.instrument import Instrument, sense
@@ -105,7 +106,9 @@ class Simulator:
         if name not in self.rig.sensors:
             raise SimuliError(f"there is no sensor {name!r}, only {', '.join(self.rig.sensors)}")
         own, mount = self._fittings[name], self.rig.mounts[name]
-        return own if own.mount is mount else dataclasses.replace(own, mount=mount, original=own)
+        if own.mount is mount:
+            return own
+        return dataclasses.replace(own, mount=mount, original=own, recorded_bonnet=None)
 
     def with_camera(self, name: str, camera: Camera, antialias: bool = True) -> "Simulator":
         """Another lens on one of its cameras, which keeps what was learned; or a new camera."""
@@ -126,6 +129,15 @@ class Simulator:
         for name, camera in _cameras(self.rig).items():
             self = self.with_camera(name, camera.resized(scale), antialias)
         return self
+
+    def without_own_vehicle(self) -> "Simulator":
+        """Its recorded cameras show the road where they really saw a bonnet or a roof."""
+        return self.with_bonnets(dict.fromkeys(self._fittings))
+
+    def with_bonnets(self, bonnets: Mapping[str, Bonnet | None]) -> "Simulator":
+        """By the names of recorded cameras, and at their size."""
+        changed = {name: self._fittings[name].with_bonnet(own) for name, own in bonnets.items()}
+        return dataclasses.replace(self, _fittings=self._fittings | changed)
 
     def parameters(self) -> dict[str, dict[str, Array]]:
         """The Gaussians and the sky as a pytree of floats alone, for `jax.grad` and optax."""
@@ -224,7 +236,7 @@ def load(run: str | Path) -> Simulator:
 
 
 def simulator_of(run: Run) -> Simulator:
-    return Simulator.of(run.scene(), run.drive, run.actors)
+    return Simulator.of(run.scene(), run.drive, run.actors).with_bonnets(run.bonnets())
 
 
 @jax.jit

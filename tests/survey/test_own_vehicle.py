@@ -17,6 +17,7 @@ from simuli_jax.sensors.lenses import Pinhole
 from simuli_jax.sensors.rigs import Rig
 from simuli_jax.survey.assemble import assemble
 from simuli_jax.survey.reading import read_log
+from simuli_jax.survey.sensors import bonnets
 from tests import helpers
 from tests.logs.formats.test_datasets import PANDASET
 from tests.logs.formats.test_folder import edit_clouds
@@ -27,6 +28,13 @@ CAMERA = Camera(Pinhole(105, 105, 79.5, 44.5), 160, 90)
 
 def valid(log, camera="front"):
     return log.read_image(log.drive.select([camera])[0]).valid
+
+
+def paint(folder, where, colours):
+    for number, path in enumerate(sorted(folder.iterdir())):
+        pixels = np.array(PIL.Image.open(path))
+        pixels[where] = colours(pixels, number)[where]
+        PIL.Image.fromarray(pixels).save(path)
 
 
 def test_a_glossy_bonnet_is_masked_and_a_car_that_keeps_pace_is_not(tmp_path):
@@ -40,13 +48,13 @@ def test_a_glossy_bonnet_is_masked_and_a_car_that_keeps_pace_is_not(tmp_path):
 
     y, x = np.indices(CAMERA.shape)
     bonnet = y > 70 + ((x - 80) / 18) ** 2
-    for path in (tmp_path / "front").iterdir():
-        pixels = np.array(PIL.Image.open(path))
-        pixels[bonnet] = 150 + 0.4 * pixels[::-1][bonnet]
-        PIL.Image.fromarray(pixels).save(path)
+    roof = y > 68 + ((x - 60) / 30) ** 2  # its middle runs with the street
+    for name, body in (("front", bonnet), ("right", roof)):
+        paint(tmp_path / name, body, lambda pixels, _: 150 + 0.4 * pixels[::-1])
     log = read_log(tmp_path, ALL)
-    assert valid(log)[bonnet].mean() < 0.01
-    assert valid(log)[~bonnet].mean() > 0.93
+    for name, body in (("front", bonnet), ("right", roof)):
+        assert valid(log, name)[body].mean() < 0.01
+        assert valid(log, name)[~body].mean() > 0.93
     assert any("front: the lowest" in note and "`own_vehicle_rows`" in note for note in log.notes)
     (file := tmp_path / "c.yaml").write_text("cameras: {front: {own_vehicle_rows: 0}}")
     assert valid(read_log(tmp_path, dataclasses.replace(ALL, corrections=str(file)))).all()
@@ -62,6 +70,50 @@ def test_pandasets_roof_is_found_in_its_back_camera_alone():
     hidden = ~valid(log, "back_camera")
     assert hidden.any(1).sum() == pytest.approx(260 / 4, abs=12)
     assert hidden[-35:].all()  # to the corners, where the roof's edge runs with the street
+
+
+def test_the_own_shadow_is_no_bonnet_as_the_road_goes_by_inside_it():
+    mount, rng = synthetic.MOUNTS["front"], np.random.default_rng(0)
+    poses = sj.Pose(np.tile([1.0, 0, 0, 0], (10, 1)), np.arange(10)[:, None] * [0.5, 0, 0]) @ mount
+    rays = mount.rotate(CAMERA.rays.directions)
+    road = poses.position[:, None, None] + rays * mount.position[2] / np.abs(rays[..., 2:])
+    cells = (road[..., :2] // 0.15).astype(int) % 500
+    y, x = np.indices(CAMERA.shape)
+    inside = y > 64 + ((x - 80) / 15) ** 2
+
+    def found(within):
+        grey = np.where(inside, within, 140).astype("u1")
+        return bonnets.outline(CAMERA, grey[..., None].repeat(3, -1), poses, mount)
+
+    grain = rng.uniform(50, 70, (500, 500))[cells[..., 0], cells[..., 1]]
+    assert np.isinf(found(grain)).all()
+    assert found(rng.permutation(grain, axis=2))[80] == pytest.approx(63, abs=3)
+
+
+def test_recorded_cameras_draw_the_vehicle_as_their_training_images_have_it(street_folder, command):
+    body = np.indices((36, 64))[0] >= 30
+    levels = [100, 255, 200, 255, 150, 255]  # the held-out images must not count
+    paint(street_folder / "front", body, lambda pixels, number: 0 * pixels + levels[number])
+    run, file = street_folder.parent / "run", street_folder.parent / "c.yaml"
+    file.write_text("cameras: {front: {own_vehicle_rows: 6}}")
+    config = dataclasses.replace(helpers.TINY, steps=2, corrections=str(file))
+    sim = sj.fit(street_folder, run, config)
+    frames = sim.drive.select(["front"])
+
+    def seen(sim, frame=frames[1]):
+        return sim.render(sim.path.at(frame.time), frame.time, ["front"]).cameras["front"]
+
+    for frame, level in zip(frames, [100, 150, 200, 175], strict=False):
+        np.testing.assert_allclose(seen(sim, frame).pixels[body], level, atol=1)
+    own, bare = seen(sim), seen(sim.without_own_vehicle())
+    assert not own.ranges[body].any() and bare.ranges[body].any()
+    np.testing.assert_array_equal(own.pixels[~body], bare.pixels[~body])
+    np.testing.assert_allclose(seen(sim.resized(0.5)).pixels[15:], 150, atol=1)
+    assert seen(sim.with_rig(sim.rig)).ranges[body].any()
+
+    command("render", f"--run={run}", "--sensors=front", "--noown_vehicle", "--formats=png")
+    written = PIL.Image.open(next(run.glob(f"*/front/{frames[1].name}.png")))
+    assert np.abs(np.asarray(written)[body] - 150.0).mean() > 10
 
 
 def test_clear_pixels_are_left_out_and_12_bits_are_not_black(street_folder):

@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
-from simuli_jax.geometry.arrays import normalised
 from simuli_jax.geometry.clouds import at_most
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.logs import images
@@ -16,11 +15,10 @@ from simuli_jax.logs.log import Image
 from simuli_jax.logs.recording import CameraStream, Capture
 from simuli_jax.logs.skipping import readable
 from simuli_jax.sensors.cameras import Camera
-from simuli_jax.survey.agreement import log_grey
 from simuli_jax.survey.selection import Selection
-from simuli_jax.survey.sensors import own_vehicle
+from simuli_jax.survey.sensors import bonnets, own_vehicle
 
-_SEARCH_PIXELS, _SEARCH_IMAGES, _SEARCH_SPACING = 40_000, 16, 0.4
+_SEARCH_PIXELS, _SEARCH_IMAGES, _SEARCH_SPACING = 90_000, 16, 0.4
 _SURVEY_PIXELS = 500_000  # so that no estimate depends on the size that is trained
 
 
@@ -76,13 +74,13 @@ class ImageReader:
         if len(apart) < own_vehicle.MIN_FRAMES or steps.sum() < own_vehicle.MIN_TRAVEL:
             return self
         small, chosen = self.stream.camera.within(_SEARCH_PIXELS), at_most(_SEARCH_IMAGES, apart)
-        found = readable(
-            lambda i: images.read_image(self.training[i], small, self.fit.bits), chosen
-        )
-        greys = np.array([log_grey(image.colours, image.valid) for _, image in found])
-        heading = normalised(motions.world_from_local.inverse().rotate(motions.velocity).sum(0))
-        shown = own_vehicle.above_the_bonnet(small, greys, self.stream.mount, heading)
-        fit = self.fit._replace(shown=None if shown.all() else _enlarged(shown, small))
+        found = [
+            *readable(lambda i: images.read_image(self.training[i], small, self.fit.bits), chosen)
+        ]
+        poses = motions.world_from_local[np.array([i for i, _ in found])]
+        colours = np.array([image.colours for _, image in found])
+        tops = bonnets.outline(small, colours, poses, self.stream.mount)
+        fit = self.fit._replace(shown=_above(tops, small) if np.isfinite(tops).any() else None)
         return dataclasses.replace(self, fit=fit)
 
     def findings(self) -> Iterator[Finding]:
@@ -91,12 +89,10 @@ class ImageReader:
             yield Finding(f"its 16-bit images are taken to use {bits} bits", self.name, ("bits",))
         if shown is not None and self.stream.shown is None:
             text = f"the lowest {1 - shown.mean():.0%} of its image is taken as the own vehicle"
-            yield Finding(f"{text}, and left out", self.name, ("own_vehicle_rows",))
+            yield Finding(f"{text}, and kept out of the scene", self.name, ("own_vehicle_rows",))
 
 
-def _enlarged(mask: Bool[np.ndarray, "_ _"], camera: Camera) -> Bool[np.ndarray, "height width"]:
-    rows, columns = (
-        np.minimum(np.arange(full) // camera.downscale, small - 1)
-        for full, small in zip((camera.height, camera.width), mask.shape, strict=True)
-    )
-    return mask[np.ix_(rows, columns)]
+def _above(tops: Float[np.ndarray, " _"], small: Camera) -> Bool[np.ndarray, "height width"]:
+    """At the recorded size. `tops` are rows of the `small` camera's, one for each column."""
+    x, y = ((np.arange(n) + 0.5) / small.downscale - 0.5 for n in (small.width, small.height))
+    return y[:, None] < np.interp(x, np.arange(len(tops)), np.minimum(tops, y[-1] + 1))
