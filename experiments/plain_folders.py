@@ -148,8 +148,8 @@ def radiate(source: Path, output: Path) -> None:
             shutil.copyfile(file, _place(output, side, stamp, ".png"))
     for stamp, file in _radiate_files(drive, "velo_lidar", ".csv").items():
         rows = np.loadtxt(file, np.float32, delimiter=",")
-        fields = {"xyz": rows[:, :3], "intensity": rows[:, 3], "ring": rows[:, 4].astype(np.uint8)}
-        np.savez(_place(output, "lidar", stamp, ".npz"), **fields)
+        path, rings = _place(output, "lidar", stamp, ".npz"), rows[:, 4].astype(np.uint8)
+        np.savez(path, xyz=rows[:, :3], intensity=rows[:, 3], ring=rings)
     _write_manifest(output, cameras, vehicle_from_lidar)
 
 

@@ -47,7 +47,7 @@ def street(scale: int) -> Simulator:
         Bodies.following([], [], (0, 1)),
         np.full((512, 512, 3), 0.5),
         Calibration(
-            np.tile(times, (2, 1)), np.zeros((2, 6)), *np.zeros((2, 2)), np.zeros((1, 2, 6))
+            np.tile(times, (2, 1)), np.zeros((2, 6)), np.zeros(2), np.zeros(2), np.zeros((1, 2, 6))
         ),
         Exposure(np.zeros((1, *grid)), np.zeros((1, 2, *grid))),
         (Response(np.zeros((beams, 2)), np.zeros(lidar.shape), np.zeros((beams, 3))),),

@@ -36,7 +36,8 @@ def _shrunk(image: Image, camera: Camera, smaller: Any) -> Image:
     if smaller.shape == camera.shape:
         return image
     size, ratio = smaller.shape[::-1], smaller.downscale / camera.downscale
-    box = (0, 0, *np.minimum(np.multiply(size, ratio), camera.shape[::-1]))
+    right, bottom = np.minimum(np.multiply(size, ratio), camera.shape[::-1])
+    box = (0, 0, right, bottom)
     colours, valid = (
         np.asarray(PIL.Image.fromarray(a).resize(size, PIL.Image.Resampling.BOX, box))
         for a in (image.colours, image.valid * np.uint8(255))

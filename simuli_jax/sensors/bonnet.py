@@ -39,7 +39,7 @@ class Bonnet(struct.PyTreeNode):
         mean = total / len(times)
         usual = mean.reshape(-1, 3)[picked]
         gains = (np.array(samples) * usual).sum(1) / ((usual**2).sum(0) + 1e-6)
-        return cls(mean.round().astype("u1"), covered, np.float32(times), gains.astype("f4"))
+        return cls(mean.round().astype("u1"), covered, np.array(times, "f4"), gains.astype("f4"))
 
     def through(self, recorded: Camera, camera: Camera) -> "Bonnet | None":
         """As another lens or size at the same mount sees it. What is out of the picture is lost."""

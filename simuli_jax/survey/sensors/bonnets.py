@@ -156,8 +156,8 @@ def _agreement(
     y, x = (axis[:: 1 + inside.sum() // _SAMPLES] for axis in np.nonzero(inside))
     directions, height = camera.rays.directions[y, x], mount.position[2]
     # A vehicle's origin is on the road or an axle. If the camera is no higher, nothing is known.
-    span = (0.9 * height, height + _AXLE) if height > _AXLE else (_LOWEST, _HIGHEST)
-    heights = np.exp(np.arange(*np.log(span), 0.03))
+    low, high = (0.9 * height, height + _AXLE) if height > _AXLE else (_LOWEST, _HIGHEST)
+    heights = np.exp(np.arange(np.log(low), np.log(high), 0.03))
     points = heights[:, None, None] * directions / -mount.rotate(directions)[:, 2:]
     sums = np.zeros((4, len(heights)))
     for own in range(len(details)):
