@@ -12,9 +12,10 @@ from absl import flags
 from simuli_jax.commands import cli
 from simuli_jax.errors import SimuliError
 from simuli_jax.io import claims
-from simuli_jax.outputs.splats import has_our_columns, in_world, is_exported, write_splats
+from simuli_jax.outputs.splats import has_our_columns, in_world, is_exported
 from simuli_jax.runs.actors import body_of
 from simuli_jax.runs.run import open_run
+from simuli_jax.scene.splat_files import write_splats
 
 
 def _flags() -> flags.FlagValues:

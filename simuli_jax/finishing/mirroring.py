@@ -17,15 +17,19 @@ _SYMMETRIC = ("car", "truck", "bus", "train", "trailer", "vehicle")
 _PADDING, _EMPTY = 0.1, 0.2  # metres
 
 
+def is_symmetric(label: str) -> bool:
+    return class_of(label).name in _SYMMETRIC
+
+
 def mirrored(rows: Gaussians, tracks: Sequence[Track], parked: Sequence[Track]) -> Gaussians:
     """The rows to add, those of the moving vehicles first. `tracks` are of bodies 1, 2, ..."""
     parts, still = [Gaussians.none(rows.degree)], rows.of_body(BACKGROUND)
     for body, track in enumerate(tracks, 1):
-        if class_of(track.label).name in _SYMMETRIC:
+        if is_symmetric(track.label):
             parts.append(_other_side(rows.of_body(body), Pose.identity(), track.size))
     tree = KDTree(np.nan_to_num(still.means), balanced_tree=False, compact_nodes=False)
     for track in parked:
-        if class_of(track.label).name in _SYMMETRIC:
+        if is_symmetric(track.label):
             pose = track.path.world_from_local[0]
             near = tree.query_ball_point(pose.position, np.linalg.norm(track.size) / 2 + _PADDING)
             parts.append(_other_side(still[np.array(near, int)], pose, track.size))

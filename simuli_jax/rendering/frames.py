@@ -52,7 +52,8 @@ class SimulatedSweep(struct.PyTreeNode):
         return self.return_chances > 0.5
 
 
-def _view(scene: Scene, request: FrameRequest) -> tuple[View, Motion]:
+def view_of(scene: Scene, request: FrameRequest) -> tuple[View, Motion]:
+    """Also gives the sensor's motion, as corrected by what was learned of it."""
     motion, time, readout = request.motion, request.time, jnp.float32(1)
     if request.sensor is not None:
         motion, time = scene.calibration.corrected(request.sensor, motion, time)
@@ -91,6 +92,21 @@ def _shaped(sums: Sums, scan: Scan) -> Sums:
     return jax.tree.map(lambda a: a.reshape(*scan.shape, *a.shape[1:]), sums)
 
 
+def sky_motion(request: FrameRequest, motion: Motion, view: View) -> Float[Array, "12"]:
+    """As `add_sky` takes it, from what `view_of` gives."""
+    # The sky could follow any turn of a camera, so it has no say in the learned calibration.
+    given = request.motion.world_from_local.wxyz
+    wxyz = given + jax.lax.stop_gradient(motion.world_from_local.wxyz - given)
+    return jnp.concatenate([rotations.as_matrix(wxyz).ravel(), view.spin])
+
+
+def exposure_cells(scene: Scene, request: FrameRequest) -> Float[Array, "rows columns levels 4 3"]:
+    """Of a recorded camera."""
+    assert request.sensor is not None
+    departure = scene.exposure.departure(scene.calibration, request.sensor, request.time)
+    return jnp.eye(4, 3, dtype=jnp.float32) + departure
+
+
 def render_image(
     scene: Scene, request: FrameRequest, open_sky: float = 0.0, **tagging: Any
 ) -> SimulatedImage:
@@ -98,23 +114,18 @@ def render_image(
 
     The sky gets gradients only from rays that let more than `open_sky` of it through.
     """
-    view, motion = _view(scene, request)
+    view, motion = view_of(scene, request)
     rows, options = scene.gaussians.camera, {"cut_offs": scene.cut_offs.camera, **tagging}
     sums = _drawn(scene, rows, view, request.scan, request.time, feature_floor=0.0, **options)
     clear = 1 - sums.opacities
     clear = jnp.where(clear > scene.cut_offs.camera.transmittance, clear, 0)
-    # The sky could follow any turn of a camera, so it has no say in the learned calibration.
-    given = request.motion.world_from_local.wxyz
-    wxyz = given + jax.lax.stop_gradient(motion.world_from_local.wxyz - given)
-    sky_motion = jnp.concatenate([rotations.as_matrix(wxyz).ravel(), view.spin])
     rays = request.scan.rays
-    sky = (scene.sky, rays.directions, rays.times, sky_motion)
+    sky = (scene.sky, rays.directions, rays.times, sky_motion(request, motion, view))
     sums = sums.replace(features=add_sky(sums.features, *sky, clear, open_sky))
     sums = _shaped(sums, request.scan)
     colours = sums.features
     if request.sensor is not None:
-        departure = scene.exposure.departure(scene.calibration, request.sensor, request.time)
-        colours = slice_grid(jnp.eye(4, 3, dtype=jnp.float32) + departure, colours)
+        colours = slice_grid(exposure_cells(scene, request), colours)
     image = SimulatedImage(colours, sums.median_ranges, sums.opacities, sums.tags, sums.features)
     if (lit := request.scan.lit) is None:
         return image
@@ -131,7 +142,7 @@ def render_sweep(
     **tagging: Any,
 ) -> SimulatedSweep:
     """`is_aimed` says that the request's rays already point as the response has them."""
-    view, _ = _view(scene, request)
+    view, _ = view_of(scene, request)
     scan, slack, longer = request.scan, jnp.float32(0), jnp.float32(0)
     if response is not None:
         angles, longer = jnp.split(response.relative_biases, [2], axis=1)

@@ -22,6 +22,7 @@ _STIFFNESS = 10.0
 _RATE_SECONDS = 0.1
 # A spline slows down near its last knots, so a path goes straight on from this many before.
 _END_KNOTS = 4
+_GROWTH = 32  # offset knots are added so many at a time, as each count compiles a program
 
 
 class Bodies(struct.PyTreeNode):
@@ -107,7 +108,7 @@ class Bodies(struct.PyTreeNode):
         """With more knots if these times need them."""
         spare = KNOT_SECONDS * np.array([1, _END_KNOTS + 1])
         lacking = np.array([self.start - first, last - self.knot_times[-1]]) + spare
-        more = np.ceil(np.maximum(lacking, 0) / OFFSET_KNOT_SECONDS).astype(int)
+        more = _GROWTH * np.ceil(np.maximum(lacking, 0) / OFFSET_KNOT_SECONDS / _GROWTH).astype(int)
         per_offset = round(OFFSET_KNOT_SECONDS / KNOT_SECONDS)
         knots = np.pad(self.knots, [(0, 0), per_offset * more, (0, 0)], "edge")
         if more[1]:

@@ -106,7 +106,11 @@ class Scene(struct.PyTreeNode):
             joined = Gaussians.concatenated([part.with_degree(degree) for part in parts])
             return joined.replace(bodies=owners.astype(joined.bodies.dtype))
 
-        own, more = self.with_rows(rows[0].map(riding, *rows[1:])), ((0, 0), (0, len(rows)))
+        own = self.with_rows(rows[0].map(riding, *rows[1:]))
+        known = (
+            own.joins.sources.shape[1] if own.joins else 0
+        )  # a body with no rows needs no source
+        more = (0, 0), (0, len(bodies.sizes) - known)
         joins = own.joins and own.joins.replace(sources=np.pad(own.joins.sources, more))
         shape = joins.sources.shape if joins else (len(bodies.sizes),)
         bending = with_last(own.bending, bendings, shape)

@@ -4,10 +4,11 @@ import dataclasses
 import math
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from simuli_jax.errors import SimuliError
+from simuli_jax.sensors.seeds import require_seed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,16 +26,19 @@ class LidarNoise:
             raise SimuliError("range_noise is in metres, and must be 0 or more")
         if not 0 <= self.drop_rate <= 1:
             raise SimuliError("drop_rate is a share, and must be from 0 to 1")
-        if not (0 <= self.seed < 2**31 and self.seed == int(self.seed)):
-            raise SimuliError(f"seed must be a whole number from 0 to {2**31 - 1}")
+        require_seed(self.seed)
 
     def measured(
-        self, ranges: Float[Array, "beams columns"], time: Float[Array, ""], sensor: int
+        self, ranges: Float[Array, "beams columns"], key: Array
     ) -> Float[Array, "beams columns"]:
-        """Zero is no return. The same seed, `sensor` and time always give the same noise."""
-        moment = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(time), jnp.uint32)
-        key = jax.random.fold_in(jax.random.fold_in(jax.random.key(int(self.seed)), sensor), moment)
-        for_ranges, for_drops = jax.random.split(key)
-        noisy = ranges + self.range_noise * jax.random.normal(for_ranges, ranges.shape)
-        kept = (ranges > 0) & (noisy >= self.min_range) & (noisy <= self.max_range)
-        return noisy * (kept & (jax.random.uniform(for_drops, ranges.shape) >= self.drop_rate))
+        """Zero is no return."""
+        numbers = self.min_range, self.max_range, self.range_noise, self.drop_rate
+        return _measured(ranges, np.array(numbers, np.float32), key)
+
+
+@jax.jit
+def _measured(ranges: Array, numbers: Array, key: Array) -> Array:
+    (nearest, farthest, deviation, drop_rate), keys = numbers, jax.random.split(key)
+    noisy = ranges + deviation * jax.random.normal(keys[0], ranges.shape)
+    kept = (ranges > 0) & (noisy >= nearest) & (noisy <= farthest)
+    return noisy * (kept & (jax.random.uniform(keys[1], ranges.shape) >= drop_rate))

@@ -14,6 +14,7 @@ from simuli_jax.io.files import reading
 from simuli_jax.io.yaml_json import Fields, read_document
 from simuli_jax.sensors import lenses
 from simuli_jax.sensors.camera_files import load_camera
+from simuli_jax.sensors.camera_flaws import CameraFlaws
 from simuli_jax.sensors.cameras import SHUTTERS, Camera
 from simuli_jax.sensors.lidar_files import load_lidar, rigid
 from simuli_jax.sensors.lidar_noise import LidarNoise
@@ -23,6 +24,7 @@ FORMAT_VERSION = 1
 CAMERA_KEYS = ("mount", "calibration", "name", "lens", "width", "height", "readout", "shutter")
 _LIDAR_KEYS = ("mount", "model", "calibration", "columns", "period", "divergence", "like")
 _NOISE_KEYS = tuple(field.name for field in dataclasses.fields(LidarNoise))
+_FLAW_KEYS = tuple(field.name for field in dataclasses.fields(CameraFlaws))
 # Takes a camera's axes (x right, y down, z ahead) to a vehicle's (x ahead, y left, z up).
 FACING_FROM_CAMERA = Pose(np.array([0.5, -0.5, 0.5, -0.5]), np.zeros(3))
 
@@ -35,6 +37,7 @@ class Rig:
     periods: Mapping[str, float] = dataclasses.field(default_factory=dict)
     # The recorded sensor whose learned colours, corrections and habits each of these takes.
     likes: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    flaws: Mapping[str, CameraFlaws] = dataclasses.field(default_factory=dict)
 
 
 def load_rig(path: str | Path) -> Rig:
@@ -42,15 +45,17 @@ def load_rig(path: str | Path) -> Rig:
     f.require_version(FORMAT_VERSION)
     f.allow("version", "cameras", "lidars")
     cameras, lidars = sensor_parts(f)
-    sensors: dict[str, Camera | Lidar] = {}
+    sensors, flaws = dict[str, Camera | Lidar](), dict[str, CameraFlaws]()
     for name, part in cameras.items():
-        part.allow(*CAMERA_KEYS, "downscale", "period", "like")
+        part.allow(*CAMERA_KEYS, "downscale", "period", "like", *_FLAW_KEYS)
         if not part.number("period", 1) > 0:
             part.fail("is in seconds, and must be above zero", "period")
         with reading(part.path):
             sensors[name] = dataclasses.replace(
                 camera_of(part), downscale=part.count("downscale", 1)
             )
+            numbers: dict[str, Any] = {key: part.number(key) for key in _FLAW_KEYS if key in part}
+            flaws |= {name: CameraFlaws(**numbers)} if numbers else {}
     for name, part in lidars.items():
         part.allow(*_LIDAR_KEYS, *_NOISE_KEYS)
         sensors[name] = _lidar_of(part)
@@ -58,7 +63,7 @@ def load_rig(path: str | Path) -> Rig:
     mounts = {name: pose_of(p.part("mount"), name in cameras) for name, p in parts.items()}
     periods = {name: part.number("period") for name, part in cameras.items() if "period" in part}
     likes = {name: part.text("like") for name, part in parts.items() if "like" in part}
-    return Rig(sensors, mounts, periods, likes)
+    return Rig(sensors, mounts, periods, likes, flaws)
 
 
 def sensor_parts(f: Fields) -> tuple[dict[str, Fields], dict[str, Fields]]:

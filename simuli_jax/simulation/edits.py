@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -17,6 +17,9 @@ from simuli_jax.scene.bending import Bending
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.scene.gaussians import BACKGROUND, Gaussians
 from simuli_jax.scene.pair import Pair
+from simuli_jax.simulation.additions.cast import without_shadow
+from simuli_jax.simulation.additions.gaits import in_step
+from simuli_jax.simulation.doubts import warn_of
 from simuli_jax.simulation.simulator import Simulator
 
 
@@ -38,7 +41,7 @@ def remove(simulator: Simulator, actor: str) -> Simulator:
     bodies, body = _find(simulator, actor)
     lifetimes = bodies.lifetimes.copy()
     lifetimes[body] = np.inf, -np.inf
-    return with_bodies(simulator, bodies.replace(lifetimes=lifetimes))
+    return _with_bodies(simulator, bodies.replace(lifetimes=lifetimes))
 
 
 def move(
@@ -53,12 +56,13 @@ def move(
 
     It rises, pitches and rolls with the road, and the offset's last number lifts it over that.
     """
-    simulator = _unparked(simulator, actor)
+    simulator = loosened(simulator, actor)
     bodies, body = _find(simulator, actor)
     poses, shift = _poses(bodies, body, bodies.knot_times), _offset(offset)
     moved = (poses @ shift if own_axes else shift @ poses) @ _offset((0, 0, 0), yaw)
     poses = simulator.road.settled(poses, moved, shift.position[2])
-    return with_bodies(simulator, bodies.with_path(body, poses, bodies.lifetimes[body]))
+    bodies = bodies.with_path(body, poses, bodies.lifetimes[body])
+    return warn_of(_with_bodies(simulator, bodies), [body])
 
 
 def retime(simulator: Simulator, actor: str, delay: float = 0.0, speed: float = 1.0) -> Simulator:
@@ -74,16 +78,21 @@ def retime(simulator: Simulator, actor: str, delay: float = 0.0, speed: float = 
         bending = bending.retimed(body, start - speed * (start + delay), speed)
         scene = simulator.scene.replace(bending=jax.device_put(bending))
         simulator = dataclasses.replace(simulator, scene=scene)
-    return with_bodies(simulator, bodies.with_path(body, poses, lifetime))
+    if (lags := simulator.additions.lags) and body in lags.seconds:
+        times = bodies.knot_times
+        seconds = lags.of(body, start + speed * (times - start - delay)) / max(speed, 1e-3)
+        simulator = simulator.adding(lags=lags.with_body(body, times, seconds))
+    return warn_of(_with_bodies(simulator, bodies.with_path(body, poses, lifetime)), [body])
 
 
 def reroute(simulator: Simulator, actor: str, path: Trajectory) -> Simulator:
     """`path` is that of its box's middle. Before and after it, the actor waits at its ends."""
-    simulator = _unparked(simulator, actor)
+    simulator = loosened(simulator, actor)
     bodies, body = _find(simulator, actor)
     bodies = bodies.covering(path.times[0], path.times[-1])
     poses = path.at(np.clip(bodies.knot_times, path.times[0], path.times[-1]))
-    return with_bodies(simulator, bodies.with_path(body, poses, np.array([-np.inf, np.inf])))
+    bodies = bodies.with_path(body, poses, np.array([-np.inf, np.inf]))
+    return warn_of(with_bodies(simulator, bodies), [body])
 
 
 def copy(simulator: Simulator, actor: str, name: str, source: Simulator | None = None) -> Simulator:
@@ -93,8 +102,7 @@ def copy(simulator: Simulator, actor: str, name: str, source: Simulator | None =
 
 def with_copies(simulator: Simulator, originals: Mapping[str, tuple[Simulator, str]]) -> Simulator:
     """By each copy's name, a simulator and its actor. The scene grows once for them all."""
-    for name in originals.keys() & {other.name for other in simulator.actors}:
-        raise SimuliError(f"there is already an actor named {name!r}")
+    require_new(simulator, originals)
     if not originals:
         return simulator
     ours: Bodies = jax.device_get(simulator.scene.bodies)
@@ -105,7 +113,16 @@ def with_copies(simulator: Simulator, originals: Mapping[str, tuple[Simulator, s
     grown = jax.tree.map(lambda *a: np.concatenate(a) if a[0].ndim else a[0], ours, *bodies)
     scene = simulator.scene.with_actors(grown, rows, bendings)
     actors = (*simulator.actors, *map(Actor, originals, labels))
-    return dataclasses.replace(simulator, scene=jax.device_put(scene), actors=actors)
+    additions = simulator.additions
+    for body, (source, actor) in enumerate(originals.values(), len(ours.sizes)):
+        additions = additions.with_copy(body, source.additions, body_of(source.actors, actor))
+    scene = jax.device_put(scene)
+    return dataclasses.replace(simulator, scene=scene, actors=actors, additions=additions)
+
+
+def require_new(simulator: Simulator, names: Iterable[str]) -> None:
+    for name in {*names} & {other.name for other in simulator.actors}:
+        raise SimuliError(f"there is already an actor named {name!r}")
 
 
 def _original(
@@ -138,6 +155,24 @@ def _unparked(simulator: Simulator, actor: str) -> Simulator:
     return dataclasses.replace(simulator, scene=scene, actors=tuple(actors))
 
 
+def loosened(simulator: Simulator, actor: str) -> Simulator:
+    """Ready for another place: the shadow that it was recorded with gives way to one that fits."""
+    simulator, body = _unparked(simulator, actor), body_of(simulator.actors, actor)
+    cast, scene = simulator.additions.cast, simulator.scene
+    if body in cast.inserted or body in cast.moved:
+        return simulator
+    rows, outline = without_shadow(
+        scene.gaussians.camera, body, np.asarray(scene.bodies.sizes)[body]
+    )
+    if outline is None:
+        return simulator
+    simulator = simulator.adding(
+        cast=dataclasses.replace(cast, moved={**cast.moved, body: outline})
+    )
+    scene = scene.replace(gaussians=scene.gaussians._replace(camera=rows))
+    return dataclasses.replace(simulator, scene=scene)
+
+
 def _find(simulator: Simulator, actor: str) -> tuple[Bodies, int]:
     return jax.device_get(simulator.scene.bodies), body_of(simulator.actors, actor)
 
@@ -150,6 +185,13 @@ def _offset(position: Sequence[float], yaw: float = 0.0) -> Pose:
 
 
 def with_bodies(simulator: Simulator, bodies: Bodies) -> Simulator:
+    """People and cyclists stride as far as their new paths take them."""
+    scene = simulator.scene
+    lags = in_step(simulator.additions.lags, scene.bending, scene.bodies, bodies)
+    return _with_bodies(simulator.adding(lags=lags), bodies)
+
+
+def _with_bodies(simulator: Simulator, bodies: Bodies) -> Simulator:
     return dataclasses.replace(
         simulator, scene=simulator.scene.replace(bodies=jax.device_put(bodies))
     )

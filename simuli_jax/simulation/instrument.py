@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import zlib
 from collections.abc import Sequence
 
 import jax
@@ -15,6 +14,7 @@ from simuli_jax.logs.log import Drive
 from simuli_jax.scene.calibration import Response
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.bonnet import Bonnet
+from simuli_jax.sensors.camera_flaws import CameraFlaws
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.lidar_noise import LidarNoise
 from simuli_jax.sensors.lidars import Lidar
@@ -25,7 +25,6 @@ from simuli_jax.simulation.sensing import Job, corrected, sensed, single
 
 _AXIS = np.array([0, 0, 1.0])
 _MOST_RAYS = 1.5  # for antialiasing, as a multiple of the trained camera's pixels
-_noisy = jax.jit(LidarNoise.measured, static_argnums=(0, 3))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,6 +39,7 @@ class Instrument:
     trained: Camera | None = None  # the recorded camera whose pixels set the scene's finest detail
     antialias: bool = True
     recorded_bonnet: Bonnet | None = None  # as `trained` sees it
+    given_flaws: CameraFlaws | LidarNoise | None = None  # in place of a LiDAR's own noise
     # A copy that is for another device or mount takes its scan from the original.
     original: "Instrument | None" = None
     device: jax.Device | None = None
@@ -89,9 +89,22 @@ class Instrument:
         """What it sees of the own vehicle."""
         if not (self.recorded_bonnet and self.trained and isinstance(self.sensor, Camera)):
             return None
+        if self.original and self.original.recorded_bonnet is self.recorded_bonnet:
+            with jax.ensure_compile_time_eval():
+                return jax.device_put(self.original.bonnet, self.device)
         with jax.ensure_compile_time_eval():
             bonnet = self.recorded_bonnet.through(self.trained, self.sensor)
             return jax.device_put(bonnet, self.device)
+
+    @property
+    def flaws(self) -> CameraFlaws | LidarNoise | None:
+        is_own = self.given_flaws is None and isinstance(self.sensor, Lidar)
+        return self.sensor.noise if is_own else self.given_flaws  # type: ignore[union-attr]
+
+    def with_flaws(self, flaws: CameraFlaws | LidarNoise | None) -> "Instrument":
+        if flaws is self.given_flaws:
+            return self
+        return dataclasses.replace(self, given_flaws=flaws, original=self)
 
     def casting(self, rays: Rays) -> "Instrument":
         """A LiDAR that fires one recorded sweep's rays."""
@@ -143,26 +156,21 @@ class Instrument:
         return job.replace(lit=self.sensor.lit, parts=self.parts) if self.parts > 1 else job
 
     def reading(
-        self, arrays: tuple[Array, Array, Array], motion: Motion, time: Array
+        self, arrays: tuple[Array, Array, Array], motion: Motion
     ) -> CameraFrame | LidarFrame:
         """The frame of what `sensed` gave for its job."""
         if isinstance(sensor := self.sensor, Camera):
             return CameraFrame(*arrays, sensor.rays, motion)
-        ranges, intensities, ids = arrays
-        if sensor.noise:
-            number = zlib.crc32(self.name.encode(errors="replace")) >> 1
-            ranges = _noisy(sensor.noise, ranges, time, number)
-            intensities, ids = intensities * (ranges > 0), ids * (ranges > 0)
-        return LidarFrame(ranges, intensities, ids, sensor.rays, motion, tuple(sensor.rings))
+        return LidarFrame(*arrays, sensor.rays, motion, tuple(sensor.rings))
 
 
 def sense(
     scene: Scene, shots: Sequence[tuple[Instrument, Motion]], time: float
 ) -> list[CameraFrame | LidarFrame]:
-    """Each instrument's frame, from the motion of the sensor itself."""
+    """Each instrument's frame of the scene alone, from the motion of the sensor itself."""
     moment = single(time)
     arrays = sensed(scene, [instrument.job(motion) for instrument, motion in shots], moment)
-    return [i.reading(own, motion, moment) for (i, motion), own in zip(shots, arrays, strict=True)]
+    return [i.reading(own, motion) for (i, motion), own in zip(shots, arrays, strict=True)]
 
 
 def _most_alike(camera: Camera, mount: Pose, drive: Drive) -> str:

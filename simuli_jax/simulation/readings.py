@@ -39,6 +39,12 @@ class LidarFrame(struct.PyTreeNode):
     rays: Rays
     motion: Motion  # of the LiDAR
     _ring_numbers: tuple[int, ...] = struct.field(pytree_node=False, default=())
+    _in_air: Bool[AnyArray, "beams columns"] | None = None
+
+    @property
+    def in_air(self) -> Bool[AnyArray, "beams columns"]:
+        """The returns that came from fog or rain."""
+        return self.returned & (False if self._in_air is None else self._in_air)
 
     @property
     def returned(self) -> Bool[AnyArray, "beams columns"]:

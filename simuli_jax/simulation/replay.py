@@ -11,7 +11,7 @@ from simuli_jax.io.prefetch import ahead
 from simuli_jax.logs.log import Frame
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rays import Rays
-from simuli_jax.simulation.instrument import sense
+from simuli_jax.simulation.observing import observe
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
 from simuli_jax.simulation.simulator import Simulator, warn_if_far
 
@@ -30,7 +30,9 @@ def replay(
         instrument = instrument.casting(rays)
     jax.block_until_ready(instrument.scan)
     start = time.perf_counter()
-    (reading,) = sense(simulator.scene, [(instrument, frame.motion)], frame.time)
+    (reading,) = observe(
+        simulator.scene, simulator.additions, [(instrument, frame.motion)], frame.time
+    )
     seconds = (jax.block_until_ready(reading), time.perf_counter() - start)[1]
     warn_if_far(simulator.drive, simulator.path.at(frame.time).position)
     return jax.device_get(reading), seconds

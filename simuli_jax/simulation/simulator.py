@@ -21,15 +21,19 @@ from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.ground.road_surface import RoadSurface
 from simuli_jax.logs.log import Drive, Track
 from simuli_jax.rendering.caches import cache_compilations
-from simuli_jax.runs.actors import Actor
+from simuli_jax.runs.actors import Actor, body_of
 from simuli_jax.runs.run import Run, open_run
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.bonnet import Bonnet
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.sensors.rigs import Rig
-from simuli_jax.simulation.instrument import Instrument, sense
+from simuli_jax.simulation.additions import Additions
+from simuli_jax.simulation.instrument import Instrument
+from simuli_jax.simulation.observing import observe
 from simuli_jax.simulation.readings import Boxes, CameraFrame, LidarFrame, Snapshot
+from simuli_jax.simulation.recorded import Recorded
+from simuli_jax.simulation.recorded.sightings import Sighting
 from simuli_jax.simulation.sensing import single
 
 FAR_METRES = 5.0
@@ -51,10 +55,14 @@ class Simulator:
     path: Trajectory  # of the vehicle: the recorded one, until it is edited
     _fittings: dict[str, Instrument] = dataclasses.field(repr=False)
     _road: RoadSurface = dataclasses.field(default=None, repr=False)  # type: ignore[assignment]
+    additions: Additions = dataclasses.field(default=None, repr=False)  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self._road is None:
             object.__setattr__(self, "_road", road_of(self.scene, self.drive))
+        if self.additions is None:
+            recorded = Recorded(self.scene, self.drive, self.actors, self._road)
+            object.__setattr__(self, "additions", Additions(recorded))
 
     @classmethod
     def of(
@@ -92,12 +100,28 @@ class Simulator:
             raise SimuliError(f"a place on the road is a finite x and y, and not {xy}")
         return self._road.height_at(np.asarray(xy))
 
+    def sighting(self, actor: str) -> Sighting:
+        """From which sides, and how near, the recording saw it; and whether it `is_reusable`."""
+        return self.additions.sighting(body_of(self.actors, actor))
+
+    def adding(self, **changes: Any) -> "Simulator":
+        return dataclasses.replace(self, additions=dataclasses.replace(self.additions, **changes))
+
+    def with_instrument(self, instrument: Instrument) -> "Simulator":
+        """In place of the one of its name."""
+        rig = self.rig
+        if rig.sensors[instrument.name] is not instrument.sensor:
+            sensors = {**rig.sensors, instrument.name: instrument.sensor}
+            rig = dataclasses.replace(rig, sensors=sensors)
+        fittings = self._fittings | {instrument.name: instrument}
+        return dataclasses.replace(self, rig=rig, _fittings=fittings)
+
     def with_rig(self, rig: Rig) -> "Simulator":
         """Its sensors are ideal, but for those that `rig.likes` likens to recorded ones."""
         fittings = {
             name: Instrument.of(
                 name, s, rig.mounts[name], self.drive, self.scene, rig.likes.get(name)
-            )
+            ).with_flaws(rig.flaws.get(name))
             for name, s in rig.sensors.items()
         }
         return dataclasses.replace(self, rig=rig, _fittings=fittings)
@@ -117,9 +141,7 @@ class Simulator:
             return alone.with_camera(name, camera, antialias)
         if not isinstance(self.rig.sensors[name], Camera):
             raise SimuliError(f"{name} is not a camera")
-        fittings = self._fittings | {name: self.instrument(name).with_camera(camera, antialias)}
-        rig = dataclasses.replace(self.rig, sensors={**self.rig.sensors, name: camera})
-        return dataclasses.replace(self, rig=rig, _fittings=fittings)
+        return self.with_instrument(self.instrument(name).with_camera(camera, antialias))
 
     def resized(self, scale: float, antialias: bool = True) -> "Simulator":
         """Its images have `scale` times each camera's own width and height.
@@ -182,7 +204,7 @@ class Simulator:
             return self._render_batch(motion, time, sensors)
         names = [*dict.fromkeys(self.rig.sensors if sensors is None else sensors)]
         shots = [(i, motion.carrying(i.mount)) for i in map(self.instrument, names)]
-        frames = dict(zip(names, sense(self.scene, shots, time), strict=True))
+        frames = dict(zip(names, observe(self.scene, self.additions, shots, time), strict=True))
         warn_if_far(self.drive, motion.world_from_local.position)
         return Snapshot(
             {name: frame for name, frame in frames.items() if isinstance(frame, CameraFrame)},

@@ -117,7 +117,9 @@ class Session:
         pixels, ids = np.zeros((*camera.shape, 3), np.uint8), np.zeros(camera.shape, np.int32)
         if self.run.drive.cameras:
             simulator = dataclasses.replace(
-                self._with_camera("", camera, False), scene=self.edited.scene
+                self._with_camera("", camera, False),
+                scene=self.edited.scene,
+                additions=self.edited.additions,
             )
             image = simulator.render(world_from_camera, time).cameras[""]
             pixels, ids = image.pixels, np.array(image.actor_ids)

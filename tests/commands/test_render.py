@@ -21,6 +21,7 @@ from simuli_jax.outputs.folder import FORMATS, write_frames
 from simuli_jax.rendering.frames import FrameRequest, render_image
 from simuli_jax.runs.checkpoints import read_curves
 from simuli_jax.runs.run import open_run
+from simuli_jax.scene.splat_files import write_splats
 from simuli_jax.simulation.simulator import simulator_of
 from simuli_jax.survey.reading import read_log
 from tests import helpers
@@ -213,7 +214,7 @@ def test_exported_splats_render_as_the_scene_does_with_a_turned_actor(street_run
     scene = helpers.with_rows(
         simulator.scene, camera=rows.replace(harmonics=rows.harmonics + noise)
     )
-    splats.write_splats(tmp_path / "s.ply", splats.in_world(scene, 0.5))
+    write_splats(tmp_path / "s.ply", splats.in_world(scene, 0.5))
     again = helpers.with_rows(scene, camera=sj.load_splats(tmp_path / "s.ply"))
     still = sj.Camera(helpers.CAMERA.lens, 64, 36).scan()
     request = FrameRequest(

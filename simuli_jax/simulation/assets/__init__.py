@@ -1,0 +1,1 @@
+"""Things that can be inserted as actors: stock ones, meshes and splat files."""
