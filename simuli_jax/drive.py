@@ -8,8 +8,6 @@ The exit status is 0 for a clean drive, 3 for a failed one, and 1 or 2 for an er
 
 import contextlib
 import dataclasses
-import importlib
-import runpy
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -18,26 +16,20 @@ from typing import Any
 from absl import flags
 
 from simuli_jax.commands import cli, devices, simulating
-from simuli_jax.driving.closed_loop import ClosedLoop, Policy, no_exit
-from simuli_jax.driving.vehicle import Chassis
+from simuli_jax.driving.closed_loop import ClosedLoop
+from simuli_jax.driving.policies import Policy, load_policy, parts_of
+from simuli_jax.driving.verdicts import Limits, ending_of
 from simuli_jax.errors import SimuliError, needing_extra
 from simuli_jax.io import claims
-from simuli_jax.io.files import reading, write_json
+from simuli_jax.io.files import write_json
 from simuli_jax.outputs import contents
 from simuli_jax.outputs.rig_video import VideoStyle
 from simuli_jax.runs.run import Run, open_run
 from simuli_jax.sensors.cameras import Camera
+from simuli_jax.simulation.chassis import Chassis
 
 _FAILED = 3
 _is_a_report = claims.marked(rb'\{\s*"format_version": \d+,.*"ending"')
-_ENDINGS = {
-    "end_of_route": "It reached the end of the route",
-    "time_limit": "The time ran out",
-    "policy_ended": "The policy ended the drive",
-    "collision": "It collided",
-    "left_the_route": "It left the route",
-    "error": "The drive was cut short",
-}
 _NUMBERS = {
     "seconds": (float, "The time limit. By default, twice the recording and 2 s more."),
     "step": (0.1, "The seconds from one plan to the next."),
@@ -65,22 +57,6 @@ def _flags() -> flags.FlagValues:
     return f
 
 
-def _load_policy(source: str) -> Policy:
-    home, _, name = source.rpartition(":")
-    if not home or not name.isidentifier():
-        raise flags.Error("--policy is FILE.py:FUNCTION or MODULE:FUNCTION")
-    with reading(home):
-        if home.endswith(".py"):
-            path = Path(home).expanduser()
-            sys.path.append(str(path.parent))  # for the modules beside it
-            policy = runpy.run_path(str(path))[name]
-        else:
-            policy = vars(importlib.import_module(home))[name]
-    if not callable(policy):
-        raise SimuliError(f"{home}: {name} is not a function")
-    return policy
-
-
 def _drive(f: flags.FlagValues) -> int:
     if bool(f.driver) == bool(f.policy):
         raise flags.Error("give one of --driver and --policy")
@@ -96,8 +72,11 @@ def _drive_into(folder: Path, f: flags.FlagValues) -> int:
         with needing_extra("grpc", "--driver"):
             from simuli_jax.bridges.alpasim.egodriver import remote_policy
     else:
-        with no_exit("the policy's module"):
-            session = contextlib.nullcontext(_load_policy(f.policy))
+        try:
+            parts_of(f.policy)
+        except SimuliError as error:
+            raise flags.Error(f"--policy: {error}") from error
+        session = contextlib.nullcontext(load_policy(f.policy))
     run, simulator = simulating.opened(f)
     style = simulating.video_style(f, run)
     # Frames depend on how it will drive, so a used folder is refused before, and not after.
@@ -130,7 +109,7 @@ def _drive_into(folder: Path, f: flags.FlagValues) -> int:
             with _failing(loop):
                 _write_frames(f, folder, run, loop, style)
         finally:  # only now is it known that nothing went wrong
-            report = loop.rollout(f.min_progress).report
+            report = loop.rollout(Limits.lenient(f.min_progress)).report
             write_json(path := folder / "report.json", report)
             print(f"{_summary(report)} The report is {path}")
     return 0 if report["passed"] else _FAILED
@@ -156,12 +135,10 @@ def _write_frames(
 
 
 def _summary(report: dict[str, Any]) -> str:
-    ending = _ENDINGS[report["ending"]] + "".join(
-        f" with {c['with']}" for c in report["collisions"][:1]
-    )
+    way = f"way to {report['blocked_by']}" if report["blocked_by"] else "route"
     return (
-        f"{ending} after {report['seconds']:.1f} s and {report['progress']:.0%} of the route, at "
-        f"most {report['max_distance_from_path']:.2f} m from it."
+        f"{ending_of(report)} after {report['seconds']:.1f} s and {report['progress']:.0%} of "
+        f"the {way}, at most {report['max_distance_from_path']:.2f} m from it."
     )
 
 

@@ -17,7 +17,7 @@ from simuli_jax.outputs.rig_video import VideoStyle
 from simuli_jax.runs.run import Run, open_run
 from simuli_jax.sensors.rigs import load_rig
 from simuli_jax.simulation import edits
-from simuli_jax.simulation.scenarios import apply_scenario
+from simuli_jax.simulation.scenarios import Scenario, apply_scenario, load_scenario
 from simuli_jax.simulation.simulator import Simulator, simulator_of
 
 
@@ -26,7 +26,10 @@ def define_scene(f: flags.FlagValues) -> None:
     text = "Images have this times each camera's own width and height. By default, as trained."
     cli.define(f, "scale", float, text)
     cli.define(f, "own_vehicle", True, "Draw the bonnet or roof that recorded cameras see.")
-    cli.define(f, "scenario", str, "A scenario file, to edit the path and the traffic.")
+    cli.define(
+        f, "scenario", str, "A scenario file or a shipped one, to edit the path and traffic."
+    )
+    cli.define(f, "parameters", [], "Values for the scenario's parameters, as speed=8,gap=12.")
     cli.define(f, "lane_shift", 0.0, "Drive this many metres to the left of the recorded path.")
 
 
@@ -42,11 +45,26 @@ def define_outputs(f: flags.FlagValues, folder: str, formats: list[str], react: 
     cli.define(f, "data", str, "The log for --video_recording, if it has moved.")
 
 
+def pairs(f: flags.FlagValues, name: str) -> dict[str, str]:
+    """Of a flag that lists NAME=VALUE."""
+    parts = [item.partition("=") for item in f[name].value]
+    if not all(key and value for key, _, value in parts):
+        raise flags.Error(f"--{name} takes NAME=VALUE, with commas between them")
+    return {key.strip(): value.strip() for key, _, value in parts}
+
+
+def scenario_of(f: flags.FlagValues) -> Scenario | None:
+    if f.parameters and not f.scenario:
+        raise flags.Error("--parameters needs a --scenario")
+    return load_scenario(f.scenario).with_values(pairs(f, "parameters")) if f.scenario else None
+
+
 def opened(f: flags.FlagValues) -> tuple[Run, Simulator]:
     formats = f.formats if "formats" in f else ()
     if not {*formats} <= {*FORMATS}:
         raise flags.Error(f"--formats takes any of {', '.join(FORMATS)}")
     run, rig = open_run(cli.required(f, "run")), load_rig(f.rig) if f.rig else None
+    scenario = scenario_of(f)
     devices.start(f)
     simulator = simulator_of(run)
     if not f.own_vehicle:
@@ -56,8 +74,8 @@ def opened(f: flags.FlagValues) -> tuple[Run, Simulator]:
     if f.scale is not None:
         simulator = simulator.resized(f.scale)
     require_formats(simulator, formats)
-    if f.scenario:
-        simulator = apply_scenario(simulator, f.scenario)
+    if scenario:
+        simulator = apply_scenario(simulator, scenario)
     return run, edits.shift_lane(simulator, f.lane_shift) if f.lane_shift else simulator
 
 

@@ -1,124 +1,111 @@
-"""The own vehicle: its box, and a kinematic bicycle that follows a plan by pure pursuit."""
+"""A kinematic bicycle, which follows a plan by pure pursuit or does as it is commanded."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from simuli_jax.driving.route import Road
-from simuli_jax.errors import SimuliError
-from simuli_jax.geometry.boxes import Upright, yaw_of
+from simuli_jax.geometry.boxes import yaw_of
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
-from simuli_jax.sensors.platform import Platform
-from simuli_jax.simulation.simulator import Simulator
+from simuli_jax.simulation.chassis import Chassis
 
-_CAR_SENSORS = (1.2, 2.4)  # the heights at which a car carries its highest sensor
-_WHEELBASE_SHARE, _SUBSTEP_SECONDS = 0.6, 0.02
+_SUBSTEP_SECONDS = 0.02
 # How far ahead in the plan it looks: for its speed, and for its steering.
 _SPEED_SECONDS, _STEERING_SECONDS = 0.5, 0.6
+_JITTER = 0.1  # metres: a plan that goes back by less is no reason to change gear
 
 
-@dataclasses.dataclass(frozen=True)
-class Vehicle:
-    """Metres, seconds and radians. The usual values are those of a mid-sized car."""
+class Command(NamedTuple):
+    """In the place of a plan. The vehicle gets to this speed as fast as it can."""
 
-    length: float = 4.6
-    width: float = 1.9
-    height: float = 1.6
-    # How far its middle is ahead of the vehicle frame's origin; by default, under the sensors'.
-    centre: float | None = None
-    max_acceleration: float = 3.0
-    max_braking: float = 8.0
-    max_steering: float = 0.6
-
-    def __post_init__(self) -> None:
-        for name, value in dataclasses.asdict(self).items():
-            if value is not None and not (np.isfinite(value) and (value > 0 or name == "centre")):
-                raise SimuliError(f"a vehicle's {name} cannot be {value}")
-
-
-def _vehicle_of(simulator: Simulator, clearance: float) -> Vehicle:
-    """A mid-sized car, unless the recorded sensors are too high or too low to be on one."""
-    platform = Platform.of(simulator.drive.mounts, simulator.drive.vehicle, -clearance)
-    if _CAR_SENSORS[0] <= platform.sensor_height <= _CAR_SENSORS[1]:
-        return Vehicle()
-    return Vehicle(platform.length, platform.width, platform.sensor_height)
+    speed: float  # negative in reverse
+    curvature: float = 0.0  # to the left, per metre
 
 
 class State(NamedTuple):
     xy: Float[np.ndarray, "2"]  # of the rear axle's middle
     yaw: float
-    speed: float
+    speed: float  # negative in reverse
+
+    @classmethod
+    def of(cls, chassis: Chassis, pose: Pose, speed: float) -> "State":
+        state = cls(pose.position[:2], float(yaw_of(pose)), speed)
+        return state._replace(xy=state.xy + chassis.vehicle_from_axle.position[0] * state.heading)
 
     @property
     def heading(self) -> Float[np.ndarray, "2"]:
         return np.array([np.cos(self.yaw), np.sin(self.yaw)])
 
+    def origin(self, chassis: Chassis) -> Float[np.ndarray, "2"]:
+        """That of the vehicle's frame."""
+        return self.xy - chassis.vehicle_from_axle.position[0] * self.heading
 
-class Chassis(NamedTuple):
-    """A vehicle's body, placed in a log's vehicle frame."""
 
-    vehicle: Vehicle
-    centre: float
-    clearance: float  # of that frame, over the ground
+def commanded(chassis: Chassis, state: State, command: Command, seconds: float) -> State:
+    """So much later."""
+    count = max(1, round(seconds / _SUBSTEP_SECONDS))
+    for left in range(count, 0, -1):
+        speed = state.speed + (command.speed - state.speed) / left
+        state = _moved(chassis, state, Command(speed, command.curvature), seconds / count)
+    return state
 
-    @classmethod
-    def of(cls, simulator: Simulator, vehicle: Vehicle | None = None) -> "Chassis":
-        clearance = Road(simulator).clearance()
-        vehicle = vehicle or _vehicle_of(simulator, clearance)
-        guess = np.mean([mount.position[0] for mount in simulator.drive.mounts.values()])
-        return cls(vehicle, float(guess if vehicle.centre is None else vehicle.centre), clearance)
 
-    @property
-    def wheelbase(self) -> float:
-        return _WHEELBASE_SHARE * self.vehicle.length
+def following(
+    chassis: Chassis, state: State, plan: Trajectory, time: float, seconds: float
+) -> State:
+    """So much later. It stops at the plan's last pose, or where that changes gear."""
+    poses, times = plan.world_from_local, np.asarray(plan.times)
+    yaws = yaw_of(poses)
+    headings = np.c_[np.cos(yaws), np.sin(yaws)]
+    places = poses.position[:, :2] + chassis.vehicle_from_axle.position[0] * headings
+    gear, end = _leg(places, headings, max(0, int((times <= time).sum()) - 1), state)
+    # The line goes on past its end, so that a short plan still has a point to steer for.
+    line = np.vstack([places[:end], places[end - 1] + 100 * gear * headings[end - 1]])
+    metres = np.r_[0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=-1))]
+    count = max(1, round(seconds / _SUBSTEP_SECONDS))
+    step = seconds / count
+    for now in time + step * np.arange(count):
+        pace, heading = gear * state.speed, state.heading
+        reach = max(chassis.wheelbase, _STEERING_SECONDS * pace)
+        due, soon = np.interp([now, now + _SPEED_SECONDS], times[:end], metres[:-1])
+        here, aim = (
+            np.array([np.interp(along, metres, axis) for axis in line.T]) - state.xy
+            for along in (due, due + reach)
+        )
+        # The steady acceleration that brings it to where the plan is by then.
+        distance = gear * here @ heading + soon - due
+        push = 2 * (distance - pace * _SPEED_SECONDS) / _SPEED_SECONDS**2
+        left = heading[0] * aim[1] - heading[1] * aim[0]
+        command = Command(gear * max(0.0, pace + step * push), 2 * left / max(aim @ aim, 1e-6))
+        state = _moved(chassis, state, command, step)
+    return state
 
-    @property
-    def vehicle_from_axle(self) -> Pose:
-        """The frame on the ground under the rear axle's middle."""
-        return Pose.upright(np.array([self.centre - self.wheelbase / 2, 0, -self.clearance]))
 
-    def box(self, pose: Pose) -> Upright:
-        size = np.array([self.vehicle.length, self.vehicle.width, self.vehicle.height])
-        middle = pose.apply(np.array([self.centre, 0, size[2] / 2 - self.clearance]))
-        return Upright(middle, yaw_of(pose), size)
+def _leg(
+    places: Float[np.ndarray, "n 2"], headings: Float[np.ndarray, "n 2"], first: int, state: State
+) -> tuple[int, int]:
+    """The plan's gear from its place `first` on, and how many of its places come before another."""
+    gear, last, way = -1 if state.speed < 0 else 1, first, None
+    for index in range(first + 1, len(places)):
+        step = places[index] - places[last]
+        if (length := np.hypot(*step)) < _JITTER:
+            continue
+        if way is None:
+            gear = -1 if max(step @ headings[last], step @ state.heading) < 0 else 1
+        elif step @ way < -length / 2:
+            return gear, last + 1
+        last, way = index, step / length
+    return gear, len(places)
 
-    def state_of(self, pose: Pose, speed: float) -> State:
-        state = State(pose.position[:2], float(yaw_of(pose)), speed)
-        return state._replace(xy=state.xy + self.vehicle_from_axle.position[0] * state.heading)
 
-    def origin_of(self, state: State) -> Float[np.ndarray, "2"]:
-        return state.xy - self.vehicle_from_axle.position[0] * state.heading
-
-    def following(self, state: State, plan: Trajectory, time: float, seconds: float) -> State:
-        """So much later. It stops at the plan's last pose, and never reverses."""
-        poses, times = plan.world_from_local, np.asarray(plan.times)
-        yaws = yaw_of(poses)
-        headings = np.c_[np.cos(yaws), np.sin(yaws)]
-        places = poses.position[:, :2] + self.vehicle_from_axle.position[0] * headings
-        # The line goes on past its end, so that a short plan still has a point to steer for.
-        line = np.vstack([places, places[-1] + 100 * headings[-1]])
-        metres = np.r_[0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=-1))]
-        count = max(1, round(seconds / _SUBSTEP_SECONDS))
-        limits, step = self.vehicle, seconds / count
-        for now in time + step * np.arange(count):
-            reach = max(self.wheelbase, _STEERING_SECONDS * state.speed)
-            due, soon = np.interp([now, now + _SPEED_SECONDS], times, metres[:-1])
-            here, aim = (
-                np.array([np.interp(along, metres, axis) for axis in line.T]) - state.xy
-                for along in (due, due + reach)
-            )
-            # The steady acceleration that brings it to where the plan is by then.
-            distance = here @ state.heading + soon - due
-            push = 2 * (distance - state.speed * _SPEED_SECONDS) / _SPEED_SECONDS**2
-            push = np.clip(push, -limits.max_braking, limits.max_acceleration)
-            speed = max(0.0, state.speed + step * push)
-            left = state.heading[0] * aim[1] - state.heading[1] * aim[0]
-            sharpest = np.tan(limits.max_steering) / self.wheelbase
-            run = step * (state.speed + speed) / 2
-            turn = run * np.clip(2 * left / max(aim @ aim, 1e-6), -sharpest, sharpest)
-            midway = state._replace(yaw=state.yaw + turn / 2)
-            state = State(state.xy + run * midway.heading, state.yaw + turn, speed)
-        return state
+def _moved(chassis: Chassis, state: State, command: Command, step: float) -> State:
+    limits, gear = chassis.vehicle, np.sign(state.speed or command.speed)
+    least = max(0.0, abs(state.speed) - step * limits.max_braking)
+    most = abs(state.speed) + step * limits.max_acceleration
+    speed = float(gear * min(max(gear * command.speed, least), most)) + 0.0
+    sharpest = np.tan(limits.max_steering) / chassis.wheelbase
+    run = step * (state.speed + speed) / 2
+    turn = run * min(max(command.curvature, -sharpest), sharpest)
+    midway = state._replace(yaw=state.yaw + turn / 2)
+    return State(state.xy + run * midway.heading, state.yaw + turn, speed)

@@ -35,6 +35,7 @@ from simuli_jax.simulation.readings import Boxes, CameraFrame, LidarFrame, Snaps
 from simuli_jax.simulation.recorded import Recorded
 from simuli_jax.simulation.recorded.sightings import Sighting
 from simuli_jax.simulation.sensing import single
+from simuli_jax.simulation.staging import Staging
 
 FAR_METRES = 5.0
 _LEARNED = ("means", "rotations", "log_scales", "opacity_logits", "harmonics")
@@ -56,6 +57,7 @@ class Simulator:
     _fittings: dict[str, Instrument] = dataclasses.field(repr=False)
     _road: RoadSurface = dataclasses.field(default=None, repr=False)  # type: ignore[assignment]
     additions: Additions = dataclasses.field(default=None, repr=False)  # type: ignore[assignment]
+    staging: Staging = dataclasses.field(default=Staging(), repr=False)
 
     def __post_init__(self) -> None:
         if self._road is None:

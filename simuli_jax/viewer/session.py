@@ -21,7 +21,7 @@ from simuli_jax.outputs.overlays import Outline, with_dots, with_outlines
 from simuli_jax.runs.run import Run
 from simuli_jax.sensors import lenses
 from simuli_jax.sensors.cameras import Camera
-from simuli_jax.simulation import edits, scenarios
+from simuli_jax.simulation import edits
 from simuli_jax.simulation.labels import outline
 from simuli_jax.simulation.simulator import Simulator, reduced, simulator_of
 
@@ -97,9 +97,7 @@ class Session:
             actors.setdefault(name, {})["remove"] = True
         paths = (self.run.folder / f"scenario{n}.yaml" for n in itertools.count(1))
         with writing(path := next(path for path in paths if not path.exists())) as file:
-            file.write(
-                yaml.safe_dump({"version": scenarios.FORMAT_VERSION, "actors": actors}).encode()
-            )
+            file.write(yaml.safe_dump({"version": 1, "actors": actors}).encode())
         return path
 
     def sensors(self) -> list[str]:

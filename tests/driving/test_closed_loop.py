@@ -14,9 +14,8 @@ from scipy.optimize import linprog
 import simuli_jax as sj
 from simuli_jax import drive
 from simuli_jax.commands import simulating
-from simuli_jax.driving.route import Road
-from simuli_jax.driving.vehicle import Chassis
 from simuli_jax.geometry.boxes import Upright, overlap
+from simuli_jax.simulation.chassis import Chassis, Road
 from tests import helpers
 
 EXAMPLES = helpers.ROOT / "examples"
@@ -147,13 +146,14 @@ def test_only_the_policy_that_brakes_from_the_lidar_passes(street_run, tmp_path)
             f"--policy={EXAMPLES / 'policies.py'}:{name}",
         ]
         status = drive.main([*flags, *more])
-        return status, json.loads((tmp_path / name / "report.json").read_text())["ending"]
+        report = tmp_path / name / "report.json"
+        return status, report.exists() and json.loads(report.read_text())["ending"]
 
     assert outcome("cruise") == (3, "collision")
     assert outcome("careful", "--formats=pcd") == (0, "time_limit")
     assert len(list(tmp_path.glob("careful/lidar/*.pcd"))) == 31
-    assert outcome("careful")[0] == 1  # the folder is used
-    assert outcome("careful", "--overwrite", "--min_progress=0.9", "--seconds=2") == (
+    assert outcome("careful") == (1, False)  # the folder is used
+    assert outcome("careful", "--overwrite", "--min_progress=0.9", "--seconds=0.5") == (
         3,
         "time_limit",
     )

@@ -131,7 +131,7 @@ def test_a_scenario_does_what_the_functions_do(sim, street_run, tmp_path):
         ("lane_shift: 1\nlane_shift: 2", "twice"),
         ("lane_shift: 1\nLane_Shift: 2", "twice"),
         ('{"lane_shift": 1, "lane_shift": 2}', "twice"),
-        ("version: 2", "reads up to 1"),
+        ("version: 3", "reads up to 2"),
     ],
 )
 def test_a_bad_scenario_names_the_file_and_the_cause(sim, tmp_path, text, message):

@@ -11,7 +11,7 @@ import numpy as np
 from simuli_jax.bridges.alpasim import conversions
 from simuli_jax.bridges.alpasim.conversions import pose_message, vector
 from simuli_jax.bridges.alpasim.schema import wire
-from simuli_jax.driving.closed_loop import Observation, Policy
+from simuli_jax.driving.policies import Observation, Policy
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory

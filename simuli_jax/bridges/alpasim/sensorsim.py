@@ -14,13 +14,13 @@ import numpy as np
 
 from simuli_jax.bridges.alpasim import conversions
 from simuli_jax.bridges.alpasim.schema import API_VERSION, wire
-from simuli_jax.driving.vehicle import Chassis
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.logs.log import Frame
 from simuli_jax.runs.actors import short_names
 from simuli_jax.sensors.cameras import Camera
+from simuli_jax.simulation.chassis import Chassis
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
 from simuli_jax.simulation.replay import replay
 from simuli_jax.simulation.simulator import Simulator

@@ -1,0 +1,47 @@
+"""How well the recording covered what a policy saw, where it strayed farthest."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from simuli_jax.sensors.rigs import Rig
+from simuli_jax.simulation.coverage import Coverage
+from simuli_jax.simulation.readings import Boxes, CameraFrame, LidarFrame
+from simuli_jax.simulation.schedule import has_recorded_rig
+from simuli_jax.simulation.simulator import Simulator
+
+_RAYS = 4000
+
+
+class Trust:
+    """Scoring renders several recorded frames, so one frame of one sensor stands for the drive."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator, self._distance = simulator, -1.0
+        self._worst: tuple[CameraFrame | LidarFrame, Boxes] | None = None
+
+    def note(
+        self, distance: float, frames: Sequence[CameraFrame | LidarFrame], boxes: Boxes
+    ) -> None:
+        if frames and distance > self._distance:
+            self._distance, self._worst = distance, (frames[0], boxes)
+            vars(self).pop("score", None)
+
+    @functools.cached_property
+    def score(self) -> float | None:
+        """The mean over the scenery in that frame. An actor is where the scenario wants it."""
+        if self._worst is None:
+            return None
+        (frame, boxes), given = self._worst, self._simulator
+        stride = max(1, int(np.sqrt(frame.ranges.size / _RAYS)))
+        frame = jax.tree.map(lambda a: a[::stride, ::stride] if a.ndim > 1 else a, frame)
+        recorded = dataclasses.replace(given, path=given.drive.vehicle)
+        if not has_recorded_rig(given):
+            sensors = {**given.drive.cameras, **given.drive.lidars}
+            recorded = recorded.with_rig(Rig(sensors, given.drive.mounts))
+        scores = Coverage(recorded).of_frame(frame, boxes)
+        scores = scores[(frame.ranges > 0) & (frame.actor_ids == 0)]
+        return float(scores.mean()) if len(scores) else 0.0
