@@ -10,7 +10,7 @@ import numpy as np
 
 from simuli_jax.driving import collisions, replaying, verdicts
 from simuli_jax.driving.policies import Answer, Observation, Policy, checked, no_exit
-from simuli_jax.driving.scenery import Scenery
+from simuli_jax.driving.solids import Solids
 from simuli_jax.driving.traffic import Traffic
 from simuli_jax.driving.trust import Trust
 from simuli_jax.driving.vehicle import Command, State, commanded, following
@@ -70,7 +70,7 @@ class ClosedLoop:
         self.course, self.chassis = course_of(simulator), Chassis.of(simulator, vehicle)
         self._motion = start = simulator.path.motion(np.float64(first))
         self._road = Road(simulator, start.world_from_local.position)
-        self._scenery, self._cruise_speed = Scenery.of(simulator), cruise_speed(simulator)
+        self._solids, self._cruise_speed = Solids.of(simulator), cruise_speed(simulator)
         self._traffic = Traffic(simulator, self.chassis, first + seconds, react)
         self._trust = Trust(simulator)
         self.steps: list[dict[str, Any]] = []
@@ -151,7 +151,7 @@ class ClosedLoop:
         self._traffic.cue(chassis.front(route, metres), abs(self._state.speed))
         objects = objects_at(self._traffic.simulator(), time)
         near = collisions.contacts(chassis, motion, objects, self.step * bool(self.steps), aside)
-        hits = near.hits or collisions.struck(self._scenery, chassis, before, motion)
+        hits = near.hits or collisions.struck(self._solids, chassis, before, motion)
         self._collisions += [{"time": time, **hit} for hit in hits]
         row = {"time": time, "position": pose.position.tolist(), "wxyz": pose.wxyz.tolist()}
         row |= {"yaw": float(yaw_of(pose)), "speed": self._state.speed, "metres": metres}
@@ -161,7 +161,7 @@ class ClosedLoop:
         )
         endings = {
             "collision": hits,
-            "left_the_road": self._scenery.is_off_road(chassis, pose),
+            "left_the_road": self._solids.is_off_road(chassis, pose),
             "left_the_route": aside > FAR_METRES,
             "end_of_route": metres >= goal > start,
             "time_limit": len(self.steps) == len(self._times),
@@ -175,7 +175,7 @@ class ClosedLoop:
         if ending in ("time_limit", "policy_ended") and goal > start:
             objects = objects_at(simulator, last["time"])
             reach, obstacle = verdicts.blockage(
-                self.course, last["metres"], self.chassis, objects, self._scenery
+                self.course, last["metres"], self.chassis, objects, self._solids
             )
         path = replaying.path_of(steps)
         report = {

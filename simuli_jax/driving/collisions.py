@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from simuli_jax.driving.scenery import Scenery
+from simuli_jax.driving.solids import Solids
 from simuli_jax.geometry.boxes import Upright, contact, yaw_of
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.geometry.trajectories import Trajectory
@@ -58,13 +58,13 @@ def contacts(
     return Contacts(hits, *(float(own.min()) if len(own) else None for own in (gaps, *soon)))
 
 
-def struck(scenery: Scenery, chassis: Chassis, before: Pose, now: Motion) -> list[dict[str, Any]]:
+def struck(solids: Solids, chassis: Chassis, before: Pose, now: Motion) -> list[dict[str, Any]]:
     """The scenery on its way from `before`, which even a long step cannot jump."""
     pose = now.world_from_local
     count = int(np.linalg.norm(pose.position - before.position) / chassis.vehicle.length) + 1
     way = Trajectory(np.array([0.0, count]), Pose.stack([before, pose]))
     for there in (*(way.at(np.float64(i)) for i in range(1, count)), pose):
-        if (place := scenery.struck(chassis, there)) is not None:
+        if (place := solids.struck(chassis, there)) is not None:
             is_behind = there.inverse().apply(place)[0] < chassis.centre - chassis.wheelbase / 2
             return [_hit(SCENERY, now.velocity, is_behind, True) | {"position": place.tolist()}]
     return []

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from simuli_jax.driving.collisions import SCENERY, boxes_of
-from simuli_jax.driving.scenery import Scenery
+from simuli_jax.driving.solids import Solids
 from simuli_jax.geometry.boxes import Upright, overlap
 from simuli_jax.simulation.chassis import Chassis
 from simuli_jax.simulation.objects import Objects
@@ -102,7 +102,7 @@ def figures(steps: Sequence[Report]) -> dict[str, float | None]:
 
 
 def blockage(
-    course: Course, metres: float, chassis: Chassis, objects: Objects, scenery: Scenery
+    course: Course, metres: float, chassis: Chassis, objects: Objects, solids: Solids
 ) -> tuple[float, str | None]:
     """How far along a vehicle at these metres could fairly be by now, and what is in its way."""
     length = chassis.vehicle.length
@@ -116,6 +116,6 @@ def blockage(
             way = course.route.gear(place) * own.axes[index, 0]
             room = length + _HEADWAY * max(0, float(objects.motions.velocity[other] @ way))
             return min(course.goal, place - room), objects.names[other]
-        if index % 2 == 0 and scenery.struck(chassis, poses[index]) is not None:
+        if index % 2 == 0 and solids.struck(chassis, poses[index]) is not None:
             return min(course.goal, place - length), SCENERY
     return course.goal, None

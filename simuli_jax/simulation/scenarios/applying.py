@@ -16,6 +16,10 @@ from simuli_jax.logs.recording import checked_path
 from simuli_jax.runs.actors import body_of
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.simulation import acting, edits
+from simuli_jax.simulation.assets.asset import Asset
+from simuli_jax.simulation.assets.loading import load_asset
+from simuli_jax.simulation.assets.stock import STOCK
+from simuli_jax.simulation.inserting import with_assets
 from simuli_jax.simulation.scenarios import roles
 from simuli_jax.simulation.scenarios.files import Scenario, load_scenario
 from simuli_jax.simulation.schedule import end_of
@@ -30,7 +34,7 @@ _KEYS = {
 }
 _ACTOR_KEYS = {
     1: ("copy_of", "from_run", *_PATH_KEYS, "remove"),
-    2: ("start", "actions", "yields"),
+    2: ("asset", "colour", "start", "actions", "yields"),
 }
 
 
@@ -50,6 +54,8 @@ def apply_scenario(simulator: Simulator, path: str | Path | Scenario) -> Simulat
         simulator = roles.with_course(simulator, f)
         # Copies come first, so that each is of the actor as it was recorded.
         simulator = edits.with_copies(simulator, _originals(simulator, actors))
+        assets = {name: _asset(part) for name, part in actors.items() if "asset" in part}
+        simulator = with_assets(simulator, assets)
         bodies = {name: body_of(simulator.actors, name) for name in actors}
         if cast := {bodies[n]: _role(part) for n, part in actors.items() if _has_role(part)}:
             simulator = acting.played(simulator, cast)
@@ -70,6 +76,13 @@ def _allow(f: Fields, keys: dict[int, tuple[str, ...]], version: int) -> None:
             if since > version and key in f:
                 f.fail(f"needs `version: {since}`", key)
     f.allow(*(key for since, own in keys.items() if since <= version for key in own))
+
+
+def _asset(f: Fields) -> Asset:
+    if "start" not in f and "path" not in f:
+        f.fail("needs a start or a path")
+    name, colour = f.text("asset"), f.raw("colour", None)
+    return load_asset(name if name.lower() in STOCK else f.file("asset"), colour=colour)
 
 
 def _has_role(f: Fields) -> bool:

@@ -25,10 +25,10 @@ _SWEPT_STEP, _SWEPT_MARGIN = 0.5, 0.25
 # A kerb or a ditch is a step of this many metres, between two strips of ground of this size.
 _KERB, _STRIP_WIDTH, _STRIP_LENGTH, _STRIP_POINTS = 0.08, 0.4, 3.0, 4
 _DEEPEST = 3.0
-_kept: "weakref.WeakKeyDictionary[RoadSurface, Scenery]" = weakref.WeakKeyDictionary()
+_kept: "weakref.WeakKeyDictionary[RoadSurface, Solids]" = weakref.WeakKeyDictionary()
 
 
-class Scenery:
+class Solids:
     """Wherever the recorded vehicle went is free, and is road."""
 
     def __init__(self, simulator: Simulator) -> None:
@@ -48,7 +48,7 @@ class Scenery:
         self._swept = self._route.at(metres) @ self._carrier.vehicle_from_box
 
     @classmethod
-    def of(cls, simulator: Simulator) -> "Scenery":
+    def of(cls, simulator: Simulator) -> "Solids":
         """No edit changes it, so a run's simulators share one, as they share their road."""
         if simulator.road not in _kept:
             _kept[simulator.road] = cls(simulator)
