@@ -71,9 +71,14 @@ class Buffers {
  private:
   template <class T>
   static T* checked(const char* name, const ffi::AnyBuffer& buffer, Shape shape) {
-    constexpr bool kFloat = std::is_same_v<T, float>;
-    require(buffer.element_type() == (kFloat ? ffi::F32 : ffi::S32), name,
-            kFloat ? "must be float32" : "must be int32");
+    constexpr bool kFloat = std::is_same_v<T, float>, kByte = std::is_same_v<T, uint8_t>;
+    require(buffer.element_type() == (kFloat  ? ffi::F32
+                                      : kByte ? ffi::U8
+                                              : ffi::S32),
+            name,
+            std::string("must be ") + (kFloat  ? "float32"
+                                       : kByte ? "uint8"
+                                               : "int32"));
     const auto dimensions = buffer.dimensions();
     const bool open_ended = std::prev(shape.end())->is_rest;
     require(open_ended ? dimensions.size() + 1 >= shape.size() : dimensions.size() == shape.size(),

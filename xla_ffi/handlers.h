@@ -10,6 +10,7 @@
 #include "core/grid.h"
 #include "core/masks.h"
 #include "core/penalties.h"
+#include "core/photo.h"
 #include "core/sky.h"
 #include "core/ssim.h"
 #include "out_of_memory.h"
@@ -23,8 +24,9 @@ inline Tiling read_tiling(Buffers& b) {
   t.slots = b.in<int32_t>("slots", {&t.packets, kPacketRays});
   t.first_packet = b.in<int32_t>("first_packet", {&t.columns, &spare});
   t.rows = spare - 1;
-  t.row_of_cell = b.in<int32_t>("row_of_cell", {&t.cell_rows});
-  t.column_of_cell = b.in<int32_t>("column_of_cell", {&t.cell_columns});
+  t.row_of_cell = b.in<int32_t>("row_of_cell", {&t.cell_rows, Size::rest(&t.ends)});
+  t.column_of_cell = b.in<int32_t>("column_of_cell", {&t.cell_columns, Size::rest(t.ends)});
+  Buffers::require(t.ends == 1 || t.ends == 2, "row_of_cell", "must have one or two ends");
   t.occupancy = b.in<int32_t>("occupancy", {t.cell_rows + 1, t.cell_columns + 1});
   Buffers::require(t.rows > 0 && t.columns > 0 && t.cell_rows > 0 && t.cell_columns > 0, "tiling",
                    "has no tiles");
@@ -99,6 +101,38 @@ inline Grid read_grid(Buffers& b) {
   return g;
 }
 
+// A result that is not wanted has no channels.
+inline Photo read_photo(Buffers& b, const Frame& f) {
+  Photo p = {};
+  Grid& g = p.grid;
+  constexpr int64_t kPlanesSize = sizeof(RayPlanes) / sizeof(float);
+  p.planes = reinterpret_cast<const RayPlanes*>(
+      b.in("planes", {f.tiling.columns, f.tiling.rows, kPlanesSize}));
+  p.sky.texture = read_texture(b, &p.sky.size);
+  p.sky.motion = b.in("motion", {12});
+  g.cells = b.in("cells", {&g.rows, &g.columns, &g.levels, 4, 3});
+  Buffers::require(g.rows == 0 || std::min({g.rows, g.columns, g.levels}) >= 2, "cells",
+                   "needs two a side");
+  p.boxes = {f.gaussians.bodies, b.in("sizes", {f.body_count, 3}), f.body_count};
+  const auto result = [&](auto*& array, const char* name, int32_t channels) {
+    int32_t found;
+    array = b.out<std::decay_t<decltype(*array)>>(name, {&g.height, &g.width, Size::rest(&found)});
+    const auto squares = [](int32_t pixels) {
+      return (pixels + kSquarePixels - 1) / kSquarePixels;
+    };
+    Buffers::require(found == 0 || found == channels, name, "has the wrong number of channels");
+    Buffers::require(g.pixels() == f.ray_count && squares(g.height) == f.tiling.rows &&
+                         squares(g.width) == f.tiling.columns,
+                     name, "has another size than the tiling");
+    if (found == 0) array = nullptr;
+    return g.width;
+  };
+  const auto widths = {result(p.colours, "colours", 3), result(p.bytes, "bytes", 3),
+                       result(p.ranges, "ranges", 1), result(p.ids, "ids", 1)};
+  Buffers::require(std::min(widths) == std::max(widths), "the results", "differ in size");
+  return p;
+}
+
 template <class Device>
 struct Operations {
   static void composite(Device& device, Buffers& b) {
@@ -131,6 +165,11 @@ struct Operations {
                        b.out("times", {f.ray_count})};
     }
     device.composite_backward(f, backward);
+  }
+
+  static void photo(Device& device, Buffers& b) {
+    const Frame frame = read_frame(b);
+    device.photo(frame, read_photo(b, frame));
   }
 
   static void add_sky(Device& device, Buffers& b) {
@@ -179,8 +218,8 @@ struct Operations {
     op.tags = b.in("tags", {count});
     op.ranges = b.in("ranges", {count});
     op.spin = b.in("spin", {3});
-    op.bodies = b.in("bodies", {&op.body_count, kBodySize});
-    op.sizes = b.in("sizes", {op.body_count, 3});
+    op.boxes.bodies = b.in("bodies", {&op.boxes.body_count, kBodySize});
+    op.boxes.sizes = b.in("sizes", {op.boxes.body_count, 3});
     op.ids = b.out("ids", {count});
     device.boxed_ids(op, count);
   }
@@ -268,6 +307,7 @@ void for_each_handler(Add add) {
   using All = Operations<typename Binding::Device>;
   add("composite", &Binding::template handler<All::composite>);
   add("composite_backward", &Binding::template handler<All::composite_backward>);
+  add("photo", &Binding::template handler<All::photo>);
   add("add_sky", &Binding::template handler<All::add_sky>);
   add("add_sky_backward", &Binding::template handler<All::add_sky_backward>);
   add("add_smoothing", &Binding::template handler<All::add_smoothing>);

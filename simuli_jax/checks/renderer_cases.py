@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from simuli_jax.geometry.arrays import AnyArray, normalised, single_precision
 from simuli_jax.geometry.poses import Motion, Pose
-from simuli_jax.rendering import reference
+from simuli_jax.rendering import photos, reference
 from simuli_jax.rendering.composite import composite
-from simuli_jax.rendering.types import Sums, View
+from simuli_jax.rendering.types import FIT_TOLERANCE, Finish, Sums, View
 from simuli_jax.scene.gaussians import FINE, CutOffs, Gaussians
 from simuli_jax.sensors.rays import Rays, Scan
 
@@ -22,6 +22,8 @@ LEEWAY = 2e-3
 # Of the largest value in each array.
 VALUE_TOLERANCE = 5e-4
 GRADIENT_TOLERANCE = 2e-3
+# A photo's alphas may be off by this share at three deviations. Its colours are within half a byte.
+PHOTO_LEEWAY, PHOTO_TOLERANCE = 3 * FIT_TOLERANCE, 0.5 / 255
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,8 +103,8 @@ def _values_and_gradients(renderer: Any, case: Case, cotangents: Sums) -> dict[s
 
 
 @jax.jit
-def _clear_of_cut_offs(case: Case) -> Bool[Array, " rays"]:
-    strict, lax = (_render(reference.composite, case, leeway=s * LEEWAY) for s in (1, -1))
+def _clear_of_cut_offs(case: Case, leeway: float = LEEWAY) -> Bool[Array, " rays"]:
+    strict, lax = (_render(reference.composite, case, leeway=s * leeway) for s in (1, -1))
     same = jnp.abs(strict.opacities - lax.opacities) < 1e-9
     return same & (jnp.abs(strict.median_ranges - lax.median_ranges) < 1e-9)
 
@@ -113,11 +115,15 @@ class Expected(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
+def _in_double(tree: Any) -> Any:
+    return jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, tree)
+
+
 def expected(case: Case) -> Expected:
     """The reference's values and gradients, in float64."""
     rng = np.random.default_rng(0)
     with jax.enable_x64():
-        wide = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, case)
+        wide = _in_double(case)
         clear = np.asarray(_clear_of_cut_offs(wide))
         noise = rng.normal(size=(7, len(clear))) * clear
         cotangents = Sums(noise[:3].T, noise[3], 0.1 * noise[4], noise[5], 0.1 * noise[6])
@@ -136,3 +142,30 @@ def errors(case: Case, wanted: Expected) -> dict[str, float]:
         tolerance = GRADIENT_TOLERANCE if is_gradient else VALUE_TOLERANCE
         shares[name] = miss.max(initial=0) / (tolerance * np.abs(truth).max(initial=1e-6))
     return shares
+
+
+def photo_arguments(case: Case) -> tuple[Gaussians, View, Scan, CutOffs, Finish]:
+    """With a sky, an exposure, and boxes that hold some of each actor."""
+    rng = np.random.default_rng(0)
+    cells = np.eye(4, 3) + rng.normal(0, 0.1, (3, 4, 5, 4, 3))
+    motion = np.r_[case.view.rotations[0].T.ravel(), case.view.spin]
+    finish = Finish(rng.random((33, 33, 3)), motion, cells, rng.uniform(10, 30, (3, 3)))
+    return *case[:3], case.cut_offs, single_precision(finish)
+
+
+def photo_errors(case: Case) -> dict[str, float]:
+    """As `errors`, for a case whose scan is in squares. Ids must be equal."""
+    arguments = photo_arguments(case)
+    found = jax.device_get(jax.jit(photos.photo)(*arguments))
+    with jax.enable_x64():
+        clear = np.asarray(_clear_of_cut_offs(_in_double(case), PHOTO_LEEWAY))
+        colours, ranges, ids = jax.device_get(jax.jit(reference.photo)(*_in_double(arguments)))
+    misses = {
+        "colours": np.abs(found.colours.reshape(-1, 3) - colours) / PHOTO_TOLERANCE,
+        "pixels": np.abs(found.pixels - 255 * found.colours).reshape(-1, 3) / 0.501,
+        "ranges": np.abs(found.ranges.ravel() - ranges) / (VALUE_TOLERANCE * ranges.max() + 1e-9),
+        "actor_ids": 2.0 * (found.actor_ids.ravel() != ids),
+    }
+    if clear.mean() < 0.2:
+        raise ValueError(f"only {clear.mean():.0%} of this case's rays are clear of the cut-offs")
+    return {name: float(miss[clear].max()) for name, miss in misses.items()}

@@ -37,6 +37,29 @@ def composite(
     the rays may point from those that were tiled. Gaussians are drawn nearest first, as seen from
     the sensor or from the point `order_from` in its frame.
     """
+    options = (tags, feature_floor, pick_bodies, aim_slack, cut_offs, order_from)
+    sums = _composite(*_inputs(gaussians, view, scan, *options))
+    return sums.replace(tags=jax.lax.stop_gradient(sums.tags)) if pick_bodies else sums
+
+
+def kernel_frame(
+    gaussians: Gaussians, view: View, scan: Scan, feature_floor: float, cut_offs: CutOffs
+) -> tuple[Any, ...]:
+    """What `composite` gives its kernel with `pick_bodies`, for another kernel that does more."""
+    return _frame(*_inputs(gaussians, view, scan, None, feature_floor, True, 0.0, cut_offs, None))
+
+
+def _inputs(
+    gaussians: Gaussians,
+    view: View,
+    scan: Scan,
+    tags: Array | None,
+    feature_floor: float,
+    pick_bodies: bool,
+    aim_slack: Array | float,
+    cut_offs: CutOffs,
+    order_from: Array | None,
+) -> tuple[Any, ...]:
     if tags is None:
         tags = (gaussians.bodies * pick_bodies).astype(jnp.float32)
     order_from = jnp.zeros(3, jnp.float32) if order_from is None else order_from
@@ -52,8 +75,7 @@ def composite(
     constants = jax.lax.stop_gradient(
         jnp.stack([scan.blur, *map(jnp.float32, (*settings, *order_from))])
     )
-    sums = _composite(arrays, g.bodies, scan.rays, view.spin, constants, scan.tiling)
-    return sums.replace(tags=jax.lax.stop_gradient(sums.tags)) if pick_bodies else sums
+    return arrays, g.bodies, scan.rays, view.spin, constants, scan.tiling
 
 
 def _frame(

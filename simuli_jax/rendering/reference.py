@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from simuli_jax.geometry import harmonics, rotations
 from simuli_jax.geometry.arrays import normalised
 from simuli_jax.rendering import types
-from simuli_jax.rendering.types import Sums, View
+from simuli_jax.rendering.types import Finish, Sums, View
 from simuli_jax.scene.gaussians import FINE, CutOffs, Gaussians
 from simuli_jax.sensors.rays import Rays, Scan
 
@@ -163,6 +163,21 @@ def slice_grid(
     sample = jax.vmap(lambda grid: map_coordinates(grid, place, 1, mode="nearest"), 3, 2)
     maps = sample(cells.reshape(rows, columns, levels, 12)).reshape(height, width, 4, 3)
     return jnp.einsum("hwi,hwic->hwc", colours, maps[:, :, :3]) + maps[:, :, 3]
+
+
+def photo(
+    gaussians: Gaussians, view: View, scan: Scan, cut_offs: CutOffs, finish: Finish
+) -> tuple[Float[Array, "rays 3"], Float[Array, " rays"], Float[Array, " rays"]]:
+    """A camera's colours, ranges and actor ids."""
+    sums = composite(gaussians, view, scan, feature_floor=0, pick_bodies=True, cut_offs=cut_offs)
+    rays, clear = scan.rays, 1 - sums.opacities
+    clear *= clear > cut_offs.transmittance
+    texture, motion = map(jnp.asarray, finish[:2])
+    colours = add_sky(sums.features, texture, rays.directions, rays.times, motion, clear)
+    if finish.cells is not None:
+        colours = slice_grid(jnp.asarray(finish.cells), colours.reshape(*scan.shape, 3))
+    ids = boxed_ids(rays, sums.tags, sums.median_ranges, view, jnp.asarray(finish.sizes))
+    return colours.reshape(-1, 3).clip(0, 1), sums.median_ranges, ids
 
 
 def ssim_map(

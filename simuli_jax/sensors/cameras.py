@@ -11,6 +11,7 @@ from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.sensors.lenses import Lens, matrix_of
 from simuli_jax.sensors.rays import Rays, Scan, cycled
+from simuli_jax.sensors.squares import tile_squares
 from simuli_jax.sensors.tiling import TILE_PIXELS, LidarTiles, tile_perspective, tile_spherical
 
 # Which way the shutter rolls across the image, as (x, y).
@@ -159,12 +160,16 @@ class Camera:
         """In radians, of a scene that is trained on its frames."""
         return float(PIXEL_BLUR * self.pixel_angles.min())
 
-    def scan(self) -> Scan:
+    def scan(self, squares: bool = False) -> Scan:
+        """`squares` asks for the tiles that suit a CPU's finished frames, if the lens allows."""
         rays, lit = self.rays.flat(), None if self.lit.all() else self.lit
         blur = np.float32(self.blur)
         if rays.directions[:, 2].min() > 0.1:
             extent = [np.ptp(rays.directions[:, k] / rays.directions[:, 2]) for k in (0, 1)]
             if np.prod(extent / self.pixel_angles) <= _MAX_CHART_AREA * rays.times.size:
+                is_grid = squares and lit is None and min(self.shape) > 1
+                if is_grid and (found := tile_squares(self.rays, self.pixel_angles)):
+                    return Scan(rays, found[0], blur, self.shape, planes=found[1])
                 return Scan(rays, tile_perspective(rays, self.pixel_angles), blur, self.shape, lit)
         # A wide view is tiled on the sphere, with the poles above and below it.
         upright = rays.replace(directions=cycled(rays.directions))

@@ -30,8 +30,8 @@ class Tiling(struct.PyTreeNode):
     chart: Float[AnyArray, "15"]
     slots: Int[AnyArray, "packets 16"]
     first_packet: Int[AnyArray, "columns rows+1"]
-    row_of_cell: Int[AnyArray, " cell_rows"]
-    column_of_cell: Int[AnyArray, " cell_columns"]
+    row_of_cell: Int[AnyArray, "cell_rows *ends"]
+    column_of_cell: Int[AnyArray, "cell_columns *ends"]
     occupancy: Int[AnyArray, "cell_rows+1 cell_columns+1"]
     boxes: Float[AnyArray, "4 _"]
     frusta: Float[AnyArray, "17 _"]
@@ -46,6 +46,7 @@ class Scan(struct.PyTreeNode):
     shape: tuple[int, ...] = struct.field(pytree_node=False)  # of a frame
     lit: Bool[AnyArray, "height width"] | None = None  # for a lens that leaves some pixels black
     is_cycled: bool = struct.field(pytree_node=False, default=False)  # the tiling's axes are
+    planes: Float[AnyArray, "columns rows 10"] | None = None  # if its tiles are squares of pixels
 
 
 def cycled(vectors: Float[AnyArray, "..."], axis: int = -1) -> Float[AnyArray, "..."]:

@@ -48,15 +48,18 @@ PAPER_TILES = LidarTiles(16, 32)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Layout:
-    """A chart's extent, cut into rows and columns along a finer grid of cells."""
+class Layout:
+    """A chart's extent, cut into rows and columns along a finer grid of cells.
+
+    Where tiles do not lie along the cells, each cell has a first and a last row or column.
+    """
 
     low: Float[np.ndarray, "2"]
     high: Float[np.ndarray, "2"]
     columns: int
     rows: int
-    row_of_cell: Int[np.ndarray, " cell_rows"]
-    column_of_cell: Int[np.ndarray, " cell_columns"]
+    row_of_cell: Int[np.ndarray, "cell_rows *ends"]
+    column_of_cell: Int[np.ndarray, "cell_columns *ends"]
 
 
 def tile_perspective(rays: Rays, pixel: Float[np.ndarray, "2"]) -> Tiling:
@@ -66,8 +69,8 @@ def tile_perspective(rays: Rays, pixel: Float[np.ndarray, "2"]) -> Tiling:
     low = uv.min(0) - pixel / 2
     columns, rows = np.ceil((uv.max(0) + pixel / 4 - low) / (TILE_PIXELS * pixel)).astype(int)
     high = low + TILE_PIXELS * pixel * [columns, rows]
-    return _tile(
-        rays, uv, _Layout(low, high, columns, rows, np.arange(rows), np.arange(columns)), False
+    return tiled(
+        rays, uv, Layout(low, high, columns, rows, np.arange(rows), np.arange(columns)), False
     )
 
 
@@ -87,8 +90,8 @@ def tile_spherical(rays: Rays, spin: float = 0.0, tiles: LidarTiles | None = Non
     cells = CELLS_PER_COLUMN * columns
     even = np.arange(cells) // CELLS_PER_COLUMN
     column_of_cell = even if spin else equalised(uv[:, 0], low[0], high[0], cells, columns)
-    layout = _Layout(low, high, columns, tiles.rows, row_of_cell, column_of_cell)
-    tiling = _tile(rays, uv, layout, True)
+    layout = Layout(low, high, columns, tiles.rows, row_of_cell, column_of_cell)
+    tiling = tiled(rays, uv, layout, True)
     if tiles.cull_rays:
         return tiling
     everywhere = np.ones((HISTOGRAM_BINS, cells), bool)
@@ -126,16 +129,24 @@ def _summed_areas(mask: np.ndarray) -> Int[np.ndarray, "rows+1 columns+1"]:
     return np.pad(mask.cumsum(0).cumsum(1), ((1, 0), (1, 0))).astype(np.int32)
 
 
-def _tile(rays: Rays, uv: Float[np.ndarray, "rays 2"], layout: _Layout, spherical: bool) -> Tiling:
+def tiled(
+    rays: Rays,
+    uv: Float[np.ndarray, "rays 2"],
+    layout: Layout,
+    spherical: bool,
+    packed: tuple[Int[np.ndarray, "packets 16"], Int[np.ndarray, " tiles+1"]] | None = None,
+) -> Tiling:
+    """`packed` is each packet's rays and each tile's first packet, if the cells do not say."""
     low, high, rows = layout.low, layout.high, layout.rows
     cell_row = _cells(uv[:, 1], low[1], high[1], len(layout.row_of_cell))
     cell_column = _cells(uv[:, 0], low[0], high[0], len(layout.column_of_cell))
     occupied = np.zeros((len(layout.row_of_cell), len(layout.column_of_cell)), bool)
     occupied[cell_row, cell_column] = True
-    tile = layout.column_of_cell[cell_column] * rows + layout.row_of_cell[cell_row]
 
     tile_count = layout.columns * rows
-    slots, first_packet = _pack(uv, tile, tile_count)
+    slots, first_packet = packed or _pack(
+        uv, layout.column_of_cell[cell_column] * rows + layout.row_of_cell[cell_row], tile_count
+    )
     packets = bounds.of_packets([*uv.T, rays.times], slots)
     tiles = bounds.merged(packets, first_packet)
     columns = bounds.merged(tiles, np.arange(0, tile_count + 1, rows))

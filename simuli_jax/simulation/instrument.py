@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.logs.log import Drive
+from simuli_jax.rendering import backend
 from simuli_jax.scene.calibration import Response
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.bonnet import Bonnet
@@ -21,7 +22,7 @@ from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rays import Rays, Scan
 from simuli_jax.sensors.rigs import FACING_FROM_CAMERA
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
-from simuli_jax.simulation.sensing import Job, corrected, sensed, single
+from simuli_jax.simulation.sensing import OUTPUTS, Job, corrected, sensed, single
 
 _AXIS = np.array([0, 0, 1.0])
 _MOST_RAYS = 1.5  # for antialiasing, as a multiple of the trained camera's pixels
@@ -139,7 +140,8 @@ class Instrument:
         # Gaussians were fitted as widened by the trained blur, so no image has less. More makes
         # thin things swell, and less makes them flicker: halfway between is nearest the truth.
         trained = (self.trained or fine).blur
-        return fine.scan().replace(blur=np.float32(np.sqrt(trained * max(trained, fine.blur))))
+        blur = np.float32(np.sqrt(trained * max(trained, fine.blur)))
+        return fine.scan(squares=not backend.is_cuda()).replace(blur=blur)
 
     def calibrated(self, scene: Scene, motion: Motion, time: float) -> tuple[Motion, float]:
         """Where and when it really sees from, by what was learned of it."""
@@ -148,28 +150,32 @@ class Instrument:
         true, delay = corrected(scene, np.int32(self.recorded), *single((motion, self.mount, time)))
         return jax.device_get(true), time + float(delay)
 
-    def job(self, motion: Motion) -> Job:
+    def job(self, motion: Motion, outputs: frozenset[str] = OUTPUTS) -> Job:
         recorded = None if self.recorded is None else np.int32(self.recorded)
         job = Job(self.scan, single(motion), single(self.mount), recorded, bonnet=self.bonnet)
+        job = job.replace(outputs=outputs)
         if isinstance(self.sensor, Lidar):
             return job.replace(is_lidar=True, response=self.response, is_aimed=bool(self.aim))
         return job.replace(lit=self.sensor.lit, parts=self.parts) if self.parts > 1 else job
 
-    def reading(
-        self, arrays: tuple[Array, Array, Array], motion: Motion
-    ) -> CameraFrame | LidarFrame:
+    def reading(self, arrays: Any, motion: Motion) -> CameraFrame | LidarFrame:
         """The frame of what `sensed` gave for its job."""
         if isinstance(sensor := self.sensor, Camera):
-            return CameraFrame(*arrays, sensor.rays, motion)
-        return LidarFrame(*arrays, sensor.rays, motion, tuple(sensor.rings))
+            images = arrays.colours, arrays.ranges, arrays.actor_ids
+            return CameraFrame(*images, sensor.rays, motion, arrays.pixels)
+        ranges, intensities, ids = arrays
+        return LidarFrame(ranges, intensities, ids, sensor.rays, motion, tuple(sensor.rings))
 
 
 def sense(
-    scene: Scene, shots: Sequence[tuple[Instrument, Motion]], time: float
+    scene: Scene,
+    shots: Sequence[tuple[Instrument, Motion]],
+    time: float,
+    outputs: frozenset[str] = OUTPUTS,
 ) -> list[CameraFrame | LidarFrame]:
     """Each instrument's frame of the scene alone, from the motion of the sensor itself."""
     moment = single(time)
-    arrays = sensed(scene, [instrument.job(motion) for instrument, motion in shots], moment)
+    arrays = sensed(scene, [i.job(motion, outputs) for i, motion in shots], moment)
     return [i.reading(own, motion) for (i, motion), own in zip(shots, arrays, strict=True)]
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from jaxtyping import Array
 
 from simuli_jax.geometry.poses import Motion
+from simuli_jax.rendering.photos import as_bytes
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.camera_flaws import CameraFlaws
@@ -16,22 +17,36 @@ from simuli_jax.simulation.additions.image_motion import pixel_speeds
 from simuli_jax.simulation.additions.weather import USUAL_RANGE
 from simuli_jax.simulation.instrument import Instrument, sense
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
-from simuli_jax.simulation.sensing import single
+from simuli_jax.simulation.sensing import OUTPUTS, single
 
 
 def observe(
-    scene: Scene, additions: Additions, shots: Sequence[tuple[Instrument, Motion]], time: float
+    scene: Scene,
+    additions: Additions,
+    shots: Sequence[tuple[Instrument, Motion]],
+    time: float,
+    outputs: frozenset[str] = OUTPUTS,
 ) -> list[CameraFrame | LidarFrame]:
     """Each instrument's frame, from the motion of the sensor itself."""
     moment = single(time)
     drawn = additions.to_draw(scene, moment)
+    if not additions and not any(instrument.flaws for instrument, _ in shots):
+        return sense(drawn, shots, time, outputs)
     frames = sense(drawn, shots, time)
     for place, ((instrument, _), frame) in enumerate(zip(shots, frames, strict=True)):
         if additions or instrument.flaws:
             given = drawn, scene.bodies, additions, instrument, moment
             is_image = isinstance(frame, CameraFrame)
             frames[place] = (_image if is_image else _sweep)(frame, *given)  # type: ignore[operator]
-    return frames
+    return [_only(frame, outputs) for frame in frames]
+
+
+def _only(frame: CameraFrame | LidarFrame, outputs: frozenset[str]) -> CameraFrame | LidarFrame:
+    if isinstance(frame, LidarFrame):
+        return frame.replace(**dict.fromkeys({"intensities", "actor_ids"} - outputs))
+    if "pixels" in outputs and "colours" not in outputs:
+        frame = frame.replace(_pixels=as_bytes(frame.colours))
+    return frame.replace(**dict.fromkeys({"colours", "ranges", "actor_ids"} - outputs))
 
 
 def _image(

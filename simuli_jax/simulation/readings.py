@@ -5,18 +5,23 @@ import numpy as np
 from flax import struct
 from jaxtyping import Bool, Float, Int, UInt8
 
+from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.logs.log import Sweep
+from simuli_jax.rendering.photos import as_bytes
 from simuli_jax.sensors.rays import Rays
 
 
 class CameraFrame(struct.PyTreeNode):
+    """An array that was left out of `Simulator.render`'s `outputs` is None."""
+
     colours: Float[AnyArray, "height width 3"]  # 0 to 1
     ranges: Float[AnyArray, "height width"]  # along each ray; zero for the sky
     actor_ids: Int[AnyArray, "height width"]
     rays: Rays
     motion: Motion  # of the camera
+    _pixels: UInt8[AnyArray, "height width 3"] | None = None  # if it has no colours
 
     @property
     def depths(self) -> Float[AnyArray, "height width"]:
@@ -25,9 +30,11 @@ class CameraFrame(struct.PyTreeNode):
 
     @property
     def pixels(self) -> UInt8[np.ndarray, "height width 3"]:
-        levels = 255 * np.asarray(self.colours)
-        levels += 0.5
-        return levels.astype(np.uint8)
+        if self.colours is not None:
+            return np.array(as_bytes(self.colours))
+        if self._pixels is None:
+            raise SimuliError("this frame's `outputs` named neither pixels nor colours")
+        return np.array(self._pixels)
 
 
 class LidarFrame(struct.PyTreeNode):

@@ -15,11 +15,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.geometry.poses import Motion, Pose
-from simuli_jax.rendering.frames import FrameRequest, render_image, render_sweep
+from simuli_jax.rendering.frames import FrameRequest, render_sweep
+from simuli_jax.rendering.photos import Photo, draw
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.bonnet import Bonnet
 from simuli_jax.sensors.rays import Rays, Scan
 
+# What a caller may ask for. A frame's pixels can be made from its colours, so those are enough.
+OUTPUTS = frozenset({"colours", "pixels", "ranges", "intensities", "actor_ids"})
 _SAME_SURFACE = 0.1  # the share by which two ranges in one pixel may differ
 
 
@@ -36,6 +39,7 @@ class Job(struct.PyTreeNode):
     is_lidar: bool = struct.field(pytree_node=False, default=False)
     response: int | None = struct.field(pytree_node=False, default=None)  # among the scene's
     is_aimed: bool = struct.field(pytree_node=False, default=False)  # as `render_sweep` takes it
+    outputs: frozenset[str] = struct.field(pytree_node=False, default=OUTPUTS)
 
     @property
     def vehicle(self) -> Float[Array, "3"]:
@@ -46,10 +50,8 @@ class Job(struct.PyTreeNode):
 
 
 @jax.jit
-def sensed(
-    scene: Scene, jobs: Sequence[Job], time: Float[Array, ""]
-) -> list[tuple[Array, Array, Array]]:
-    """A camera's colours, ranges and actor ids; a LiDAR's ranges, intensities and actor ids."""
+def sensed(scene: Scene, jobs: Sequence[Job], time: Float[Array, ""]) -> list[Any]:
+    """A camera's `Photo`; a LiDAR's ranges, intensities and actor ids."""
     return [(_lidar if job.is_lidar else _camera)(scene, job, time) for job in jobs]
 
 
@@ -75,59 +77,65 @@ def single(tree: Any) -> Any:
     )
 
 
-def _actor_ids(picked: Array, ranges: Array) -> Int[Array, "rows columns"]:
-    return jnp.where(ranges > 0, picked, 0).astype(jnp.int32)
-
-
 @jax.jit  # so that like cameras are traced once
-def _camera(scene: Scene, job: Job, time: Array) -> tuple[Array, Array, Array]:
-    image = _blended(scene, job, time)
-    colours, ranges, ids = image if job.lit is None else _pooled(*image, job.lit, job.parts)
+def _camera(scene: Scene, job: Job, time: Array) -> Photo:
+    outputs = job.outputs - {"pixels"} if "colours" in job.outputs else job.outputs
+    if job.lit is None and not scene.joins and not job.bonnet:
+        return draw(scene, job.at(time), outputs)
+    photo = _blended(scene, job, time, outputs - {"pixels"} | {"colours"})
+    if job.lit is not None:
+        photo = _pooled(photo, job.lit, job.parts)
     if own := job.bonnet:
-        return own.over(colours, own.colours_at(time)), own.over(ranges), own.over(ids)
-    return colours, ranges, ids
+        colours: Any = photo.colours
+        photo = jax.tree.map(own.over, photo.replace(colours=None))
+        photo = photo.replace(colours=own.over(colours, own.colours_at(time)))
+    return photo.only(outputs)
 
 
-def _pooled(
-    colours: Array, ranges: Array, ids: Array, lit: AnyArray, parts: int
-) -> tuple[Array, Array, Array]:
+def _pooled(photo: Photo, lit: AnyArray, parts: int) -> Photo:
     """Colours are means. A range and an id are those of a pixel's middle, and never a blend."""
     rows, columns = lit.shape
 
     def part(image: Array, y: int, x: int) -> Array:
         return image[y : rows * parts : parts, x : columns * parts : parts]
 
-    mean = sum(part(colours, y, x) for y in range(parts) for x in range(parts)) / parts**2
-    # With an even number, the middle is between two rays. On a plane, inverse ranges are linear.
-    a, b = (part(ranges, k, k) for k in (parts // 2, (parts - 1) // 2))
-    is_one_surface = jnp.abs(a - b) < _SAME_SURFACE * a
-    middle = jnp.where(is_one_surface, 2 * a * b / jnp.maximum(a + b, 1e-6), a)
-    return mean * lit[..., None], middle * lit, part(ids, parts // 2, parts // 2) * lit
+    def mean(colours: Array) -> Array:
+        total = sum(part(colours, y, x) for y in range(parts) for x in range(parts))
+        return total / parts**2 * lit[..., None]
+
+    def middle(ranges: Array) -> Array:
+        # With an even number it is between two rays. On a plane, inverse ranges are linear.
+        a, b = (part(ranges, k, k) for k in (parts // 2, (parts - 1) // 2))
+        is_one_surface = jnp.abs(a - b) < _SAME_SURFACE * a
+        return jnp.where(is_one_surface, 2 * a * b / jnp.maximum(a + b, 1e-6), a) * lit
+
+    return Photo(
+        colours=jax.tree.map(mean, photo.colours),
+        ranges=jax.tree.map(middle, photo.ranges),
+        actor_ids=jax.tree.map(lambda i: part(i, parts // 2, parts // 2) * lit, photo.actor_ids),
+    )
 
 
-def _blended(scene: Scene, job: Job, time: Array) -> tuple[Array, Array, Array]:
+def _blended(scene: Scene, job: Job, time: Array, outputs: frozenset[str]) -> Photo:
     """Between two stretches, a camera fades from one to the other."""
     request = job.at(time)
     if not scene.joins:
-        return _image(scene, request)
+        return draw(scene, request, outputs)
     axis = job.motion.world_from_local.rotate(jnp.array([0.0, 0.0, 1.0]))
     blend = scene.joins.blend_at(job.vehicle, time, axis)
     nearer = jnp.round(blend)
-    colours, ranges, ids = _image(scene.stretch(nearer.astype(jnp.int32)), request)
+    photo = draw(scene.stretch(nearer.astype(jnp.int32)), request, outputs)
+    colours: Any = photo.colours
 
     def faded() -> Array:
         other = scene.stretch((nearer + jnp.sign(blend - nearer)).astype(jnp.int32))
-        return colours + jnp.abs(blend - nearer) * (_image(other, request)[0] - colours)
+        theirs = draw(other, request, ["colours"]).colours
+        return colours + jnp.abs(blend - nearer) * (theirs - colours)
 
-    return jax.lax.cond(blend == nearer, lambda: colours, faded), ranges, ids
-
-
-def _image(scene: Scene, request: FrameRequest) -> tuple[Array, Array, Array]:
-    image = render_image(scene, request, pick_bodies=True)
-    return jnp.clip(image.colours, 0, 1), image.ranges, _actor_ids(image.tags, image.ranges)
+    return photo.replace(colours=jax.lax.cond(blend == nearer, lambda: colours, faded))
 
 
-def _lidar(whole: Scene, job: Job, time: Array) -> tuple[Array, Array, Array]:
+def _lidar(whole: Scene, job: Job, time: Array) -> tuple[Array, Array | None, Array | None]:
     """Ranges cannot be faded, so a sweep comes from one stretch."""
     scene, rays = whole.at(job.vehicle, time), job.scan.rays
     response = None if job.response is None else scene.responses[job.response]
@@ -136,4 +144,9 @@ def _lidar(whole: Scene, job: Job, time: Array) -> tuple[Array, Array, Array]:
     if len(returned) == 1:
         returned &= Rays(rays.origins[None], rays.directions[None], rays.times[None]).distinct
     ranges, intensities = returned * sweep.ranges, returned * jnp.clip(sweep.intensities, 0, 1)
-    return ranges, intensities, _actor_ids(sweep.tags, ranges)
+    ids = jnp.where(ranges > 0, sweep.tags, 0).astype(jnp.int32)
+    return (
+        ranges,
+        intensities if "intensities" in job.outputs else None,
+        ids if "actor_ids" in job.outputs else None,
+    )

@@ -34,7 +34,7 @@ from simuli_jax.simulation.observing import observe
 from simuli_jax.simulation.readings import Boxes, CameraFrame, LidarFrame, Snapshot
 from simuli_jax.simulation.recorded import Recorded
 from simuli_jax.simulation.recorded.sightings import Sighting
-from simuli_jax.simulation.sensing import single
+from simuli_jax.simulation.sensing import OUTPUTS, single
 from simuli_jax.simulation.staging import Staging
 
 FAR_METRES = 5.0
@@ -194,19 +194,28 @@ class Simulator:
         return dataclasses.replace(self, scene=scene, _fittings=fittings)
 
     def render(
-        self, vehicle: Pose | Motion, time: float, sensors: Iterable[str] | None = None
+        self,
+        vehicle: Pose | Motion,
+        time: float,
+        sensors: Iterable[str] | None = None,
+        outputs: Iterable[str] | None = None,
     ) -> Snapshot:
         """Every sensor's frame, or the named ones'. A `Motion` also gives rolling shutter.
 
         It is pure, so it works under `jax.jit`, `jax.vmap` and `jax.grad`. A batch of poses or
         times gives a batch of frames.
+
+        `outputs` names the arrays that are wanted, which saves time: any of "colours", "pixels",
+        "ranges", "intensities" and "actor_ids". The others are None, but for a LiDAR's ranges.
         """
+        outputs = _wanted(outputs)
         motion = Motion.at_rest(vehicle) if isinstance(vehicle, Pose) else vehicle
         if np.ndim(time) or any(np.ndim(leaf) > 1 for leaf in jax.tree.leaves(motion)):
-            return self._render_batch(motion, time, sensors)
+            return self._render_batch(motion, time, sensors, outputs)
         names = [*dict.fromkeys(self.rig.sensors if sensors is None else sensors)]
         shots = [(i, motion.carrying(i.mount)) for i in map(self.instrument, names)]
-        frames = dict(zip(names, observe(self.scene, self.additions, shots, time), strict=True))
+        readings = observe(self.scene, self.additions, shots, time, outputs)
+        frames = dict(zip(names, readings, strict=True))
         warn_if_far(self.drive, motion.world_from_local.position)
         return Snapshot(
             {name: frame for name, frame in frames.items() if isinstance(frame, CameraFrame)},
@@ -214,7 +223,9 @@ class Simulator:
             self.boxes(time),
         )
 
-    def _render_batch(self, motion: Motion, time: Any, sensors: Iterable[str] | None) -> Snapshot:
+    def _render_batch(
+        self, motion: Motion, time: Any, sensors: Iterable[str] | None, outputs: frozenset[str]
+    ) -> Snapshot:
         motion, time = single(motion), jnp.asarray(time, jnp.float32)
         shapes = [time.shape, *(leaf.shape[:-1] for leaf in jax.tree.leaves(motion))]
         try:
@@ -225,11 +236,21 @@ class Simulator:
             ) from error
         motion = jax.tree.map(lambda a: jnp.broadcast_to(a, (*batch, a.shape[-1])), motion)
         warn_if_far(self.drive, motion.world_from_local.position)
-        one: Any = functools.partial(self.render, sensors=sensors)
+        one: Any = functools.partial(self.render, sensors=sensors, outputs=outputs)
         return jax.vmap(one)(motion, jnp.broadcast_to(time, batch))
 
     def boxes(self, time: float) -> Boxes:
         return _boxes(self.scene.bodies, single(time))
+
+
+def _wanted(outputs: Iterable[str] | None) -> frozenset[str]:
+    if outputs is None:
+        return OUTPUTS
+    names = frozenset([outputs] if isinstance(outputs, str) else outputs)
+    if unknown := names - OUTPUTS:
+        known = ", ".join(sorted(OUTPUTS))
+        raise SimuliError(f"there is no output {min(unknown, key=str)!r}, only {known}")
+    return names
 
 
 def _cameras(rig: Rig) -> dict[str, Camera]:

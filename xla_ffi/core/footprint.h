@@ -250,7 +250,9 @@ SIMULI_FN TileRange<F> tiles_under(const Tiling& tiling, const Footprint<F>& f) 
   };
   const MaskOf<F> has_rays = (rays_between(above) > rays_between(below)) & (right >= 0.f) &
                              (left <= 1.f) & (high >= 0.f) & (low <= 1.f);
-  return {has_rays, row_of(v0), row_of(v1), column_of(u0), column_of(u1 - 1)};
+  const int32_t ends = tiling.ends;
+  return {has_rays, row_of(v0 * ends), row_of((v1 + 1) * ends - 1), column_of(u0 * ends),
+          column_of(u1 * ends - 1)};
 }
 
 // Which of the packets from `packet` on, one a lane, a footprint touches.

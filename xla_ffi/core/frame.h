@@ -84,12 +84,13 @@ struct Tiling {
   const Chart* chart;
   const int32_t* slots;           // [packets, kPacketRays]: a ray's index, or -1
   const int32_t* first_packet;    // [columns, rows + 1]
-  const int32_t* row_of_cell;     // [cell_rows]: the tile row of each row of culling cells
-  const int32_t* column_of_cell;  // [cell_columns]
+  const int32_t* row_of_cell;     // [cell_rows, ends]: the tile rows of each row of culling cells
+  const int32_t* column_of_cell;  // [cell_columns, ends]
   const int32_t* occupancy;       // [cell_rows + 1, cell_columns + 1]: summed-area table of rays
   const float* boxes;             // [4, packets + padding]: centre and half size in the chart
   const float* frusta;            // [kFrustumSize, 1 + columns + tiles + packets + padding]
   int32_t rows, columns, packets, cell_rows, cell_columns;
+  int32_t ends;  // two, a first and a last, where tiles do not lie along the chart's axes; else one
 
   constexpr int32_t tiles() const { return rows * columns; }
   constexpr int64_t box_stride() const { return packets + kTablePadding; }

@@ -15,6 +15,9 @@ struct Grid {
 
   constexpr int64_t pixels() const { return int64_t{height} * width; }
   constexpr float columns_per_pixel() const { return (columns - 1.f) / width; }
+  constexpr int64_t start_of(int32_t line, int32_t x) const {
+    return 3 * (int64_t{line} * width + x);
+  }
   constexpr int32_t row_floats() const { return kCellFloats * columns * levels; }
   constexpr int64_t floats() const { return int64_t{rows} * row_floats(); }
 
@@ -59,9 +62,11 @@ struct GridPixels {
   F x, z, levels_per_luma;
 
   SIMULI_FN GridPixels(const Grid& grid, int32_t line, int32_t from)
-      : grid(grid),
-        start(3 * (int64_t{line} * grid.width + from)),
-        rgb(gather3<F>(grid.colours + start, Lanes<F>::iota())) {
+      : GridPixels(grid, line, from,
+                   gather3<F>(grid.colours + grid.start_of(line, from), Lanes<F>::iota())) {}
+
+  SIMULI_FN GridPixels(const Grid& grid, int32_t line, int32_t from, const Vec3<F>& rgb)
+      : grid(grid), start(grid.start_of(line, from)), rgb(rgb) {
     const F luma = dot(luma_weights<F>(), rgb), top = grid.levels - 1.f;
     x = (as_float(Lanes<F>::iota() + from) + 0.5f) * grid.columns_per_pixel();
     z = clamp(luma, 0.f, 1.f) * top;
@@ -107,5 +112,15 @@ struct GridPixels {
     return d_rgb + luma_weights<F>() * (d_z * levels_per_luma);
   }
 };
+
+// One pixel, by its number in the image.
+SIMULI_FN Vec3<float> sliced(const Grid& grid, int32_t pixel, const Vec3<float>& rgb) {
+  const int32_t line = uint32_t(pixel) / uint32_t(grid.width);
+  const GridPixels<float> own(grid, line, pixel - line * grid.width, rgb);
+  Vec3<float> sum = {};
+  grid.for_each_row(
+      line, [&](int32_t row, float weight) { sum += own.mapped(grid.cells + row) * weight; });
+  return sum;
+}
 
 }  // namespace simuli

@@ -120,12 +120,16 @@ SIMULI_FN Quaternion<F> torque_backward(const Quaternion<F>& unit, F inverse_nor
   return {-dot(torque, unit.v), torque * unit.w + cross(torque, unit.v)};
 }
 
-// Turns v by a small rotation vector, in Cayley's form: a true rotation with no trigonometry.
+// What a small rotation vector adds to v, in Cayley's form: a true rotation with no trigonometry.
+template <class F>
+SIMULI_FN Vec3<F> turning(const Vec3<F>& v, const Vec3<F>& rotation) {
+  const Vec3<F> once = cross(rotation, v);
+  return (once + cross(rotation, once) * F(0.5f)) * inverse(1.f + 0.25f * dot(rotation, rotation));
+}
+
 template <class F>
 SIMULI_FN Vec3<F> turn(const Vec3<F>& v, const Vec3<F>& rotation) {
-  const Vec3<F> once = cross(rotation, v);
-  return v +
-         (once + cross(rotation, once) * F(0.5f)) * inverse(1.f + 0.25f * dot(rotation, rotation));
+  return v + turning(v, rotation);
 }
 
 }  // namespace simuli

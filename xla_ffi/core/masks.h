@@ -8,23 +8,20 @@ namespace simuli {
 // In metres. simuli_jax/rendering/types.py holds the same.
 constexpr float kAlongRay = 0.5f, kOnRoad = 0.1f;
 
-struct BoxedIds {
-  RayArrays<const float> rays;
-  const float *tags, *ranges;  // [ray_count]: the body at the median range, and that range
-  const float* spin;
+struct ActorBoxes {
   const float* bodies;  // [body_count, kBodySize]
   const float* sizes;   // [body_count, 3]
   int32_t body_count;
-  float* ids;
 
-  template <class F>
-  SIMULI_FN void at(int64_t i) const {
-    const F zero = 0.f, tag = Lanes<F>::load(tags + i), range = Lanes<F>::load(ranges + i);
+  // `tag` is the body at the median range. turned() gives the rays, and is asked only for actors.
+  template <class F, class Turned>
+  SIMULI_FN F own(F tag, F range, Turned turned) const {
+    const F zero = 0.f;
     const MaskOf<F> is_actor = (tag >= 1.f) & (tag < as_float(body_count)) & (range > 0.f);
-    if (!any(is_actor)) return store(ids + i, zero);
+    if (!any(is_actor)) return zero;
     const IntsOf<F> index =
         truncated(select(is_actor, tag, F(-least(-select(is_actor, tag, zero)))));
-    const Ray<F> ray = load_ray<F>(rays, spin, Lanes<F>::iota() + int32_t(i), Bundle::kScattered);
+    const Ray<F> ray = turned();
     const Body<F> body = load_body<F>(bodies, index);
     const Vec3<F> half = gather3<F>(sizes, index) * 0.5f, back = body.spin * -ray.time;
     const Vec3<F> arm = ray.origin - body.position - body.velocity * ray.time;
@@ -40,7 +37,22 @@ struct BoxedIds {
     const MaskOf<F> is_own = (enters < leaves) & (range > enters - kAlongRay) &
                              (range < leaves + kAlongRay) &
                              (height > lesser(F(kOnRoad), half.z * 0.5f));
-    store(ids + i, select(is_actor & is_own, tag, zero));
+    return select(is_actor & is_own, tag, zero);
+  }
+};
+
+struct BoxedIds {
+  RayArrays<const float> rays;
+  const float *tags, *ranges;  // [ray_count]
+  const float* spin;
+  ActorBoxes boxes;
+  float* ids;
+
+  template <class F>
+  SIMULI_FN void at(int64_t i) const {
+    store(ids + i, boxes.own(Lanes<F>::load(tags + i), Lanes<F>::load(ranges + i), [&] {
+      return load_ray<F>(rays, spin, Lanes<F>::iota() + int32_t(i), Bundle::kScattered);
+    }));
   }
 };
 

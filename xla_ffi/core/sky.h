@@ -16,21 +16,16 @@ struct SkyPlace {
   F right, down;
 };
 
-struct Sky {
-  const float* texture;     // [size, size, 3]
-  const float* directions;  // [ray_count, 3], in the sensor's frame
-  const float* times;       // [ray_count]
-  const float* motion;      // world_from_sensor's rotation (row-major), then the sensor's spin
-  const float* clear;       // [ray_count]: the share of the sky that shows
+struct SkyTexture {
+  const float* texture;  // [size, size, 3]
+  const float* motion;   // world_from_sensor's rotation (row-major), then the sensor's spin
   int32_t size;
 
   constexpr int64_t floats() const { return int64_t{3} * size * size; }
 
   template <class F>
-  SIMULI_FN SkyPlace<F> place_of(int64_t i) const {
+  SIMULI_FN SkyPlace<F> place_of(const Vec3<F>& turned) const {
     const float* m = motion;
-    const Vec3<F> turned = turn(gather3<F>(directions + 3 * i, Lanes<F>::iota()),
-                                splat3<F>(m + 9) * Lanes<F>::load(times + i));
     const Vec3<F> d = dots<F>({splat3<F>(m), splat3<F>(m + 3), splat3<F>(m + 6)}, turned);
     const F flat = root(d.x * d.x + d.y * d.y + 1e-12f);
     const float half = 0.5f * as_float(size - 1);
@@ -40,17 +35,33 @@ struct Sky {
     return {row * size + column, x - as_float(column), y - as_float(row)};
   }
 
-  // Zero where none of it shows.
-  template <class F>
-  SIMULI_FN Vec3<F> colour(int64_t i) const {
-    const MaskOf<F> shows = Lanes<F>::load(clear + i) > 0.f;
+  // Zero where none of it shows. turned() gives the directions, and is asked only if some does.
+  template <class F, class Turned>
+  SIMULI_FN Vec3<F> shown(MaskOf<F> shows, Turned turned) const {
     const F zero = 0.f;
     if (!any(shows)) return {zero, zero, zero};
-    const SkyPlace<F> p = place_of<F>(i);
+    const SkyPlace<F> p = place_of<F>(turned());
     const Vec3<F> upper = gather_between(texture, p.texel, p.right);
     const Vec3<F> lower = gather_between(texture + 3 * size, p.texel, p.right);
     const Vec3<F> both = upper + (lower - upper) * p.down;
     return {select(shows, both.x, zero), select(shows, both.y, zero), select(shows, both.z, zero)};
+  }
+};
+
+struct Sky : SkyTexture {
+  const float* directions;  // [ray_count, 3], in the sensor's frame
+  const float* times;       // [ray_count]
+  const float* clear;       // [ray_count]: the share of the sky that shows
+
+  template <class F>
+  SIMULI_FN Vec3<F> turned(int64_t i) const {
+    return turn(gather3<F>(directions + 3 * i, Lanes<F>::iota()),
+                splat3<F>(motion + 9) * Lanes<F>::load(times + i));
+  }
+
+  template <class F>
+  SIMULI_FN Vec3<F> colour(int64_t i) const {
+    return shown<F>(Lanes<F>::load(clear + i) > 0.f, [&] { return turned<F>(i); });
   }
 };
 
@@ -83,7 +94,7 @@ struct AddSkyBackward {
 
   template <class Add>
   SIMULI_FN void scatter(int64_t i, Add add) const {
-    const SkyPlace<float> p = sky.place_of<float>(i);
+    const SkyPlace<float> p = sky.place_of(sky.turned<float>(i));
     const Vec3<float> d = splat3<float>(cotangents + 3 * i) * sky.clear[i];
     for (int corner = 0; corner < 4; ++corner) {
       const int x = corner & 1, y = corner >> 1;

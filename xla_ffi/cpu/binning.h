@@ -158,6 +158,7 @@ inline void bin_gaussians(const Frame& frame, const Workers& workers, Workspace&
   if (workspace.chunks.size() < chunks) workspace.chunks.resize(chunks);
   workspace.desks.resize(workers.count());
   for (Desk& desk : workspace.desks) {
+    desk.evaluated = desk.counted = desk.fitted = 0;
     if (desk.tiles.size() < tiles) desk.tiles.resize(tiles);
     for (size_t tile = 0; tile < tiles; ++tile) desk.tiles[tile].clear();
   }

@@ -7,6 +7,7 @@
 #include "core/grid.h"
 #include "core/masks.h"
 #include "core/penalties.h"
+#include "core/photo.h"
 #include "core/sky.h"
 #include "core/ssim.h"
 #include "cpu/workers.h"
@@ -16,7 +17,7 @@ namespace simuli {
 // Of the latest compositing call, for benchmarks.
 struct Profile {
   double project_seconds, composite_seconds, gradient_seconds;
-  int64_t near_view, conservative, tile_pairs, evaluated, counted;
+  int64_t near_view, conservative, tile_pairs, evaluated, counted, fitted;
 };
 
 Profile latest_profile();
@@ -26,6 +27,7 @@ struct CpuDevice {
 
   void composite(const Frame& frame, const ResultArrays<float>& results, Ticket<int32_t> ticket);
   void composite_backward(const Frame& frame, const Backward& backward);
+  void photo(const Frame& frame, const Photo& photo);
   void add_sky(const AddSky& op, int64_t rays);
   void add_sky_backward(const AddSkyBackward& op, int64_t rays, float* texture_gradient);
   void add_smoothing(const AddSmoothing& op, int64_t floats);

@@ -9,11 +9,26 @@
 
 namespace simuli {
 
-inline void blend_rows(const Grid& grid, int32_t line, std::vector<float>& row) {
-  row.assign(grid.row_floats(), 0.f);
+// Fills those cells of `row` that the pixels from `left` to `right` lie between.
+SIMULI_FN void blend_rows(const Grid& grid, int32_t line, int32_t left, int32_t right,
+                          float* __restrict row) {
+  const float* cells[2];
+  float weights[2];
+  int count = 0;
   grid.for_each_row(line, [&](int32_t first, float weight) {
-    for (size_t i = 0; i < row.size(); ++i) row[i] += weight * grid.cells[first + i];
+    cells[count] = grid.cells + first, weights[count++] = weight;
   });
+  const Nodes columns(left * grid.columns_per_pixel(), (right + 1) * grid.columns_per_pixel(),
+                      grid.columns);
+  const int32_t each = kCellFloats * grid.levels;
+  for (int32_t i = columns.first * each; i < (columns.last + 1) * each; ++i) {
+    row[i] = weights[0] * cells[0][i] + weights[1] * cells[1][i];
+  }
+}
+
+inline void blend_rows(const Grid& grid, int32_t line, std::vector<float>& row) {
+  row.resize(grid.row_floats());
+  blend_rows(grid, line, 0, grid.width, row.data());
 }
 
 template <class Visit>

@@ -2,6 +2,7 @@
 #include <chrono>
 
 #include "cpu/backward.h"
+#include "cpu/developing.h"
 #include "cpu/device.h"
 #include "cpu/forward.h"
 #include "cpu/grid_lines.h"
@@ -37,6 +38,7 @@ void publish(Profile times, const Frame& frame, const Workspace& workspace) {
   }
   for (const Desk& desk : workspace.desks) {
     times.evaluated += desk.evaluated, times.counted += desk.counted;
+    times.fitted += desk.fitted;
   }
   const std::lock_guard<std::mutex> lock(profile_mutex);
   profile = times;
@@ -110,7 +112,6 @@ Profile forward(const Frame& frame, const Workers& workers, Workspace& workspace
   Profile times = {};
   bin_gaussians(frame, workers, workspace);
   if (takes_notes) reserve_notes(frame.tiling, workspace);
-  for (Desk& desk : workspace.desks) desk.evaluated = desk.counted = 0;
   times.project_seconds = watch.lap();
   with_bundle(bundle_of(frame), [&](auto bundle) {
     with_constant(takes_notes, [&](auto notes) {
@@ -169,6 +170,27 @@ void CpuDevice::composite_backward(const Frame& frame, const Backward& backward)
   times.composite_seconds = watch.lap();
   finish_gaussians(frame, backward.gaussians, workers, workspace);
   times.gradient_seconds = watch.lap();
+  publish(times, frame, workspace);
+}
+
+void CpuDevice::photo(const Frame& frame, const Photo& photo) {
+  const Lease lease;
+  Workspace& workspace = *lease;
+  if (bundle_of(frame) != Bundle::kFlat) {
+    const int64_t rays = frame.ray_count;
+    const ResultArrays<float> sums = sums_in(workspace.floats.reserve(7 * rays), rays);
+    publish(forward(frame, workers, workspace, &sums, false), frame, workspace);
+    return for_each(workers, rays, Develop{photo, frame.rays, sums, frame.settings});
+  }
+  Stopwatch watch;
+  Profile times = {};
+  bin_gaussians(frame, workers, workspace);
+  times.project_seconds = watch.lap();
+  for_each_tile(workers, frame.tiling, [&](int32_t tile, int worker) {
+    sort_tile(workspace, tile, workspace.desks[worker]);
+    draw_square(frame, photo, tile, workspace, workspace.desks[worker]);
+  });
+  times.composite_seconds = watch.lap();
   publish(times, frame, workspace);
 }
 

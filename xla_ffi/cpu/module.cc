@@ -53,7 +53,7 @@ py::dict profile() {
                   "composite_seconds"_a = p.composite_seconds,
                   "gradient_seconds"_a = p.gradient_seconds, "near_view"_a = p.near_view,
                   "conservative"_a = p.conservative, "tile_pairs"_a = p.tile_pairs,
-                  "evaluated"_a = p.evaluated, "counted"_a = p.counted);
+                  "evaluated"_a = p.evaluated, "counted"_a = p.counted, "fitted"_a = p.fitted);
 }
 
 }  // namespace

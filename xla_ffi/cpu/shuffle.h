@@ -82,9 +82,8 @@ struct Fourths {
 
 // What the lanes would hold if every four of them counted up from their first.
 SIMULI_FN Ints run_from_each_fourth(Ints i) {
-  using Unsigned = uint32_t __attribute__((vector_size(4 * kWidth)));
   const Floats firsts = shuffle<Fourths>(RawFloats(i.raw), RawFloats(i.raw));
-  return RawInts(Unsigned(firsts.raw) + Unsigned(Lanes<Floats>::iota().raw & 3));
+  return RawInts(RawUnsigned(firsts.raw) + RawUnsigned(Lanes<Floats>::iota().raw & 3));
 }
 
 // Every third float, from the first two vectors and then from the last.
@@ -175,6 +174,38 @@ SIMULI_FN Vec3<Floats> gather_between<Floats, Ints>(const float* p, Ints row, Fl
 }
 #endif
 
+// Within each four lanes: the first or second half of a and of b, in runs of kRun from each in
+// turn.
+template <int kRun, int kSecond>
+struct Zipped {
+  static constexpr int at(int i) {
+    return (i & ~3) + 2 * kSecond + (kRun == 1 ? i >> 1 & 1 : i & 1) + (i & kRun ? kWidth : 0);
+  }
+};
+
+// Four floats from place(lane) for each lane: whole loads and a transposition, for a gather.
+template <class Place>
+SIMULI_FN void gather_fours(Place place, Floats* four) {
+  const auto joined = [&](int lane) -> Floats {
+#if defined(__AVX2__)
+    const auto two = [&](int i) { return _mm256_loadu2_m128(place(i + 4), place(i)); };
+#endif
+#if defined(__AVX512F__)
+    return RawFloats(_mm512_insertf32x8(_mm512_castps256_ps512(two(lane)), two(lane + 8), 1));
+#elif defined(__AVX2__)
+    return RawFloats(two(lane));
+#else
+    return Lanes<Floats>::load(place(lane));
+#endif
+  };
+  const Floats a = joined(0), b = joined(1), c = joined(2), d = joined(3);
+  const Floats low = shuffle<Zipped<1, 0>>(a, b), more_low = shuffle<Zipped<1, 0>>(c, d);
+  const Floats high = shuffle<Zipped<1, 1>>(a, b), more_high = shuffle<Zipped<1, 1>>(c, d);
+  four[0] = shuffle<Zipped<2, 0>>(low, more_low), four[1] = shuffle<Zipped<2, 1>>(low, more_low);
+  four[2] = shuffle<Zipped<2, 0>>(high, more_high),
+  four[3] = shuffle<Zipped<2, 1>>(high, more_high);
+}
+
 template <int kOdd>
 struct Halves {
   static constexpr int at(int i) { return 2 * i + kOdd; }
@@ -182,9 +213,11 @@ struct Halves {
 
 template <>
 SIMULI_FN Quaternion<Floats> gather4<Floats, Ints>(const float* p, Ints row) {
-  if (!is_run(row))
-    return {gather(p, row * 4),
-            {gather(p + 1, row * 4), gather(p + 2, row * 4), gather(p + 3, row * 4)}};
+  if (!is_run(row)) {
+    Floats four[4];
+    gather_fours([&](int lane) { return p + int64_t{4} * row.raw[lane]; }, four);
+    return {four[0], {four[1], four[2], four[3]}};
+  }
   const auto load = [&](int i) {
     return Lanes<Floats>::load(p + 4 * int64_t{first(row)} + i * kWidth);
   };
@@ -235,6 +268,18 @@ SIMULI_FN Record<float> lane_of(const Record<Floats>& wide, int lane) {
   Record<float> record;
   for (int i = 0; i < kFieldCount<Record>; ++i) fields(record)[i] = fields(wide)[i].raw[lane];
   return record;
+}
+
+// The first kFields of records[index(lane)] for each lane. The other fields are not set.
+template <int kFields, template <class> class Record, class Index>
+SIMULI_FN Record<Floats> gather_records(const Record<float>* records, Index index) {
+  static_assert(kFields % 4 == 0 && kFields <= kFieldCount<Record>);
+  Record<Floats> wide;
+#pragma GCC unroll 8
+  for (int i = 0; i < kFields; i += 4) {
+    gather_fours([&](int lane) { return fields(records[index(lane)]) + i; }, fields(wide) + i);
+  }
+  return wide;
 }
 
 // Writes all kWidth lanes. The record must be a whole number of vectors long.

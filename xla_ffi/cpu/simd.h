@@ -22,6 +22,7 @@ constexpr int kWidth = 4;
 
 using RawFloats = float __attribute__((vector_size(4 * kWidth)));
 using RawInts = int32_t __attribute__((vector_size(4 * kWidth)));
+using RawUnsigned = uint32_t __attribute__((vector_size(4 * kWidth)));
 
 struct Mask {
 #if defined(__AVX512F__)
@@ -98,7 +99,8 @@ SIMULI_FN Floats magnitude(Floats x) { return RawFloats(RawInts(x.raw) & 0x7ffff
 SIMULI_FN int32_t first(Ints i) { return i.raw[0]; }
 SIMULI_FN float first(Floats x) { return x.raw[0]; }
 
-// Per instruction set: `bits` has a bit for each lane, and `rough_*` need one Newton step.
+// Per instruction set: `bits` has a bit for each lane, `only` zeroes the other lanes, `rough_*`
+// need one Newton step, and `quick_quotient` is good to 1e-4.
 #if defined(__AVX512F__)
 SIMULI_FN uint32_t bits(Mask m) { return m.raw; }
 SIMULI_FN Mask equal(Ints a, Ints b) {
@@ -123,6 +125,8 @@ SIMULI_FN Floats inverse(Floats x) {
   const Floats y = rough_inverse(x);
   return y + y * (1.f - x * y);
 }
+SIMULI_FN Floats quick_quotient(Floats a, Floats b) { return a * rough_inverse(b); }
+SIMULI_FN Floats only(Mask m, Floats x) { return RawFloats(_mm512_maskz_mov_ps(m.raw, x.raw)); }
 SIMULI_FN Floats inverse_root(Floats x) {
   const Floats y = rough_inverse_root(x);
   return y + 0.5f * y * (1.f - x * y * y);
@@ -163,6 +167,8 @@ SIMULI_FN Floats gather(const float* p, Ints i) {
 #endif
 }
 SIMULI_FN Floats inverse(Floats x) { return 1.f / x.raw; }
+SIMULI_FN Floats quick_quotient(Floats a, Floats b) { return a.raw / b.raw; }
+SIMULI_FN Floats only(Mask m, Floats x) { return RawFloats(m.raw & RawInts(x.raw)); }
 SIMULI_FN Floats inverse_root(Floats x) { return inverse(root(x)); }
 SIMULI_FN Floats times_power_of_two(Floats x, Floats whole) {
   return x * RawFloats((truncated(greater(whole, -126.f)).raw + 127) << 23);
@@ -186,6 +192,12 @@ SIMULI_FN Ints select(Mask m, Ints a, Ints b) {
 SIMULI_FN uint32_t bits_at(Ints i, int place) {
   const Ints bit = int32_t(1u << place);
   return bits(equal(i.raw & bit.raw, bit));
+}
+
+// In each lane, the bits from `first` to `last`, which are under 32.
+SIMULI_FN Ints bits_between(Ints first, Ints last) {
+  const RawUnsigned ones = ~RawUnsigned{};
+  return RawInts(ones << RawUnsigned(first.raw) & ones >> RawUnsigned(31 - last.raw));
 }
 
 // Good to 3e-7 of the value, for x below 128.

@@ -96,8 +96,9 @@ struct alignas(64) Desk {
   std::vector<std::vector<Pair>> tiles;  // the pairs that this worker found
   Room<Pair> unsorted;
   Room<uint32_t> keys;
+  Room<float> cells;
   GradientStore gradients;
-  int64_t evaluated = 0, counted = 0;
+  int64_t evaluated = 0, counted = 0, fitted = 0;
 };
 
 struct Workspace {

@@ -11,6 +11,7 @@
 #include "core/grid.h"
 #include "core/masks.h"
 #include "core/penalties.h"
+#include "core/photo.h"
 #include "core/sky.h"
 #include "core/ssim.h"
 
@@ -23,6 +24,7 @@ struct CudaDevice {
 
   void composite(const Frame& frame, const ResultArrays<float>& results, Ticket<int32_t> ticket);
   void composite_backward(const Frame& frame, const Backward& backward);
+  void photo(const Frame& frame, const Photo& photo);
   void add_sky(const AddSky& op, int64_t rays);
   void add_sky_backward(const AddSkyBackward& op, int64_t rays, float* texture_gradient);
   void add_smoothing(const AddSmoothing& op, int64_t floats);

@@ -31,22 +31,13 @@ __global__ void __launch_bounds__(kBlockThreads) scatter(Op op, int64_t count, f
   if (lanes_where(takes_part)) op.scatter(i, AddByWarp{sums, takes_part});
 }
 
-SIMULI_FN int32_t line_of(const Grid& grid, int64_t pixel) {
-  return uint32_t(pixel) / uint32_t(grid.width);
-}
-
 struct SliceGrid {
   Grid grid;
   float* mapped;
 
   template <class F>
   SIMULI_FN void at(int64_t pixel) const {
-    const int32_t line = line_of(grid, pixel);
-    const GridPixels<F> own(grid, line, int32_t(pixel) - line * grid.width);
-    Vec3<F> sum = {};
-    grid.for_each_row(line,
-                      [&](int32_t row, F weight) { sum += own.mapped(grid.cells + row) * weight; });
-    store3(mapped, pixel, sum);
+    store3(mapped, pixel, sliced(grid, int32_t(pixel), splat3<float>(grid.colours + 3 * pixel)));
   }
 };
 
@@ -58,7 +49,7 @@ struct SliceGridBackward {
   SIMULI_FN bool adds(int64_t) const { return true; }
 
   SIMULI_FN void scatter(int64_t pixel, AddByWarp add) const {
-    const int32_t line = line_of(grid, pixel);
+    const int32_t line = uint32_t(pixel) / uint32_t(grid.width);
     const GridPixels<float> own(grid, line, int32_t(pixel) - line * grid.width);
     Vec3<float> sum = {};
     grid.for_each_row(line, [&](int32_t row, float weight) {
@@ -92,6 +83,14 @@ void sum_into(CudaDevice& device, const char* action, int64_t count, const Op& o
 }
 
 }  // namespace
+
+// A thread has a ray in registers, so polynomials of the pixel would spare it little.
+void CudaDevice::photo(const Frame& frame, const Photo& photo) {
+  const int64_t rays = frame.ray_count;
+  const ResultArrays<float> sums = sums_in(scratch<float>(*this, 7 * rays, "an image"), rays);
+  composite(frame, sums, {});
+  for_each(*this, "finish an image", rays, Develop{photo, frame.rays, sums, frame.settings});
+}
 
 void CudaDevice::add_sky(const AddSky& op, int64_t rays) {
   for_each(*this, "add the sky", rays, op);
