@@ -102,18 +102,23 @@ def train_on(
         only = None
         if old := runs.started(folder):
             config, overruled = resuming.with_kept_settings(old, config)
-            stretches, done = resuming.plan_for(old, log, source, config).stretches, old.progress()
-            if done == [stretch.steps for stretch in stretches]:
-                say(f"{folder} has already trained its {old.steps} steps")
+            stretches = resuming.plan_for(old, log, source, config).stretches
+            old, waiting = resuming.taken_up(old, stretches, config)
+            if old.progress() == [s.steps for s in stretches] and not old.is_successor:
+                say("\n".join([f"{folder} has already trained its {old.steps} steps", *waiting]))
+                if is_first_host and not old.has_scene():
+                    old.keep_scene()
                 return old
             verb = "Resuming" if stretches == old.stretches else "Training further"
             say(f"{verb} {folder} from step {old.step()}")
-            for note in overruled:
+            for note in (*overruled, *waiting):
                 say(note)
         for note in log.notes:
             say(note)
 
         multihost_utils.sync_global_devices("run read")
+        if is_first_host and old:
+            old.drop_later_checkpoints()
         if is_first_host and not old:
             log, only = _read_frames(log, config, folder, say)
             stretches = planned(log, config).stretches
@@ -124,7 +129,8 @@ def train_on(
             runs.write_index(folder, source, dataclasses.asdict(config), log, stretches)
         multihost_utils.sync_global_devices("run created")
 
-        run = runs.open_run(folder)
+        is_further = old and (old.is_successor or stretches != old.stretches)
+        run = (is_further and runs.successor_in(folder)) or runs.open_run(folder)
         log, stretches, done = log.as_in(run.drive), run.stretches, run.progress()
         if len(stretches) == 1:
             only = only or TrainingData(log, config)
@@ -139,11 +145,11 @@ def train_on(
                 del data
                 gc.collect()
         # A collective would time out. If another host dies, JAX ends this one.
-        while hosts > 1 and sum(run.progress()) < run.steps:
+        while hosts > 1 and not run.has_all_steps():
             time.sleep(_POLL_SECONDS)
         if is_first_host:
             run.keep_scene()
-        return run
+        return dataclasses.replace(run, is_successor=False)
 
 
 def _read_frames(

@@ -1,9 +1,13 @@
 """Orbax checkpoints. They hold plain host arrays, so any number of devices can read one."""
 
+import functools
+import math
 import os
 import pickle
+import shutil
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -22,6 +26,8 @@ from simuli_jax.scene.scene import Scene
 
 FORMAT_VERSION = 3
 _KEPT = 2
+_ITEMS = ("notes", "scene", "training")
+_DISCARDED = "discarded"
 
 
 def check_version(path: Path, version: Any) -> None:
@@ -32,21 +38,69 @@ def check_version(path: Path, version: Any) -> None:
         )
 
 
-def latest_step(folder: Path) -> int | None:
-    """Orbax gives a checkpoint its number only once it is whole."""
+def saved_steps(folder: Path) -> list[int]:
+    """In order. Orbax gives a checkpoint its number only once it is whole."""
     names = [path.name for path in folder.iterdir()] if folder.is_dir() else []
-    return max((int(name) for name in names if name.isdecimal()), default=None)
+    return sorted(int(name) for name in names if name.isdecimal())
+
+
+def latest_step(folder: Path, at_most: float = math.inf) -> int | None:
+    """One that is damaged gives way to the one before, if there is one."""
+    steps = [step for step in saved_steps(folder) if step <= at_most]
+    while len(steps) > 1 and not _opens(folder, steps[-1], _listing(folder / str(steps[-1]))):
+        steps.pop()
+    return steps[-1] if steps else None
+
+
+def _listing(folder: Path) -> tuple:
+    try:
+        return tuple(
+            (path, (s := path.stat()).st_size, s.st_mtime_ns) for path in folder.rglob("*")
+        )
+    except OSError:  # training has just replaced it
+        return ()
+
+
+@functools.lru_cache(256)
+def _opens(folder: Path, step: int, listing: tuple) -> bool:
+    """It is read again only if the `listing` of its files changes."""
+    try:
+        for item in _ITEMS:
+            _restore(folder, step, item)
+    except SimuliError:
+        if (path := folder / str(step)).exists():
+            warnings.warn(f"{path}: is damaged, so the checkpoint before it is used", stacklevel=1)
+        return False
+    return True
+
+
+def keep_only(folder: Path, is_kept: Callable[[int], bool]) -> None:
+    """The others lose their numbers first, so that none is ever seen half deleted."""
+    for step in saved_steps(folder):
+        if not is_kept(step):
+            shutil.rmtree(folder / _DISCARDED, ignore_errors=True)
+            (folder / str(step)).rename(folder / _DISCARDED)
+    shutil.rmtree(folder / _DISCARDED, ignore_errors=True)
 
 
 def start_saving(
-    folder: Path, step: int, scene: Scene, training: Any, curves: Any, is_last: bool = False
+    folder: Path,
+    step: int,
+    scene: Scene,
+    training: Any,
+    curves: Any,
+    is_last: bool = False,
+    spared: int = 0,
 ) -> Callable[[], None]:
     """Copies the arrays, and writes them in the background. What it gives waits for that.
 
-    Every process of a job must call both. The last checkpoint replaces all the others.
+    Every process of a job must call both. The last checkpoint replaces all the others, but for
+    that of the step `spared`.
     """
+    keeping = ocp.checkpoint_managers
+    policies = [keeping.LatestN(1 if is_last else _KEPT), keeping.CustomSteps([spared])]
     options = ocp.CheckpointManagerOptions(
-        max_to_keep=1 if is_last else _KEPT, cleanup_tmp_directories=True
+        preservation_policy=keeping.AnyPreservationPolicy(policies), cleanup_tmp_directories=True
     )
     trees = {"scene": scene, "training": training}
     items = {
@@ -85,8 +139,14 @@ def _save_in_child(folder: Path, arguments: bytes) -> None:
 def _restore(folder: Path, step: int, item: str) -> Any:
     # A bare handler waits for no other process, so one process can read a run alone.
     handler: Any = ocp.JsonCheckpointHandler() if item == "notes" else ocp.PyTreeCheckpointHandler()
-    with reading(path := folder.resolve() / str(step) / item):
-        return migrations.arrays(handler.restore(epath.Path(path)))
+    path = folder.resolve() / str(step)
+    try:
+        return migrations.arrays(handler.restore(epath.Path(path / item)))
+    except Exception as error:  # TensorStore's own account runs to a page
+        raise SimuliError(
+            f"{path}: its {item} cannot be read ({type(error).__name__}). Restore that folder from "
+            "a copy, or delete it and give the command that trained it again"
+        ) from error
 
 
 def read_curves(folder: Path, step: int) -> list[dict[str, float]]:

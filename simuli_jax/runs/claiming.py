@@ -9,7 +9,7 @@ from simuli_jax.io import claims
 
 # All that training writes at the top of a run's folder, and would replace or delete.
 NAMES = (
-    *("run.json", "tracks.json", "train.flags", "preview.png"),
+    *("run.json", "further.json", "tracks.json", "train.flags", "preview.png"),
     *("rays", "scene", "overlays", "checkpoints", "stretches"),
 )
 _is_an_index = claims.marked(rb'\{\s*"format_version": \d+,\s*"data"')

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,13 @@ from simuli_jax.io.files import read_json, reading, write_json, writing
 from simuli_jax.logs.log import Drive, Frame, Log, Track
 from simuli_jax.runs import bonnets, checkpoints, drives, migrations, rays, scenes
 from simuli_jax.runs.actors import Actor
-from simuli_jax.runs.stretches import Stretch
+from simuli_jax.runs.stretches import Stretch, unfinished
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.bonnet import Bonnet
 from simuli_jax.sensors.rays import Rays
 from simuli_jax.survey.survey import Settled
 
-_INDEX, _TRACKS = "run.json", "tracks.json"
+_INDEX, _SUCCESSOR, _TRACKS = "run.json", "further.json", "tracks.json"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Run:
     stretches: tuple[Stretch, ...]
     digests: Mapping[str, str]  # of the files that settings name, as they were
     parked: tuple[Track, ...] = ()
+    # It trains the finished run in its folder further, and takes its place once it is finished too.
+    is_successor: bool = False
 
     def folder_of(self, stretch: int) -> Path:
         return self.folder / "stretches" / str(stretch) if len(self.stretches) > 1 else self.folder
@@ -49,8 +52,18 @@ class Run:
 
     def progress(self) -> list[int]:
         """Each stretch's latest whole checkpoint, or zero."""
-        folders = map(self.checkpoints_of, range(len(self.stretches)))
-        return [checkpoints.latest_step(folder) or 0 for folder in folders]
+        ends = ((self.checkpoints_of(i), s.steps) for i, s in enumerate(self.stretches))
+        return [checkpoints.latest_step(*end) or 0 for end in ends]
+
+    def has_all_steps(self) -> bool:
+        """It reads no checkpoint, so it can be asked often."""
+        ends = ((self.checkpoints_of(i), s.steps) for i, s in enumerate(self.stretches))
+        return all(last in checkpoints.saved_steps(folder) for folder, last in ends)
+
+    def drop_later_checkpoints(self) -> None:
+        """Before training goes on: those that are damaged, or of a successor that was given up."""
+        for i, step in enumerate(self.progress()):
+            checkpoints.keep_only(self.checkpoints_of(i), step.__ge__)
 
     def step(self) -> int:
         if not (step := sum(self.progress())):
@@ -60,10 +73,21 @@ class Run:
     def scene(self) -> Scene:
         """A run that still trains, or is of an older format, has its scene finished on the spot."""
         path = self._scene_path()
+        if lacking := unfinished(self.stretches, self.progress()):
+            text = f"{self.folder}: is only partly trained: {lacking}"
+            warnings.warn(f"{text}. The command that began it will finish it", stacklevel=2)
         return scenes.read_scene(path) if path.exists() else self._finished_scene()
+
+    def has_scene(self) -> bool:
+        return self._scene_path().exists()
 
     def keep_scene(self) -> None:
         scenes.write_scene(path := self._scene_path(), self._finished_scene())
+        if self.is_successor:
+            (self.folder / _SUCCESSOR).replace(self.folder / _INDEX)
+            _write_flags(self.folder, self.data, self.settings)
+        for i, step in enumerate(self.progress()):
+            checkpoints.keep_only(self.checkpoints_of(i), step.__le__)
         for older in {*path.parent.glob("*.npz")} - {path}:
             older.unlink()
 
@@ -127,7 +151,16 @@ def open_run(folder: str | Path) -> Run:
     folder = Path(folder).expanduser()
     if not (path := folder / _INDEX).is_file():
         raise SimuliError(f"{folder}: is not a run's folder, as it has no {_INDEX}")
-    index = read_json(path)
+    return _run_of(path)
+
+
+def successor_in(folder: Path) -> Run | None:
+    path = folder / _SUCCESSOR
+    return dataclasses.replace(_run_of(path), is_successor=True) if path.is_file() else None
+
+
+def _run_of(path: Path) -> Run:
+    folder, index = path.parent, read_json(path)
     with reading(path):
         checkpoints.check_version(path, index["format_version"])
         lidars = enumerate(index["drive"]["lidars"])
@@ -145,7 +178,7 @@ def open_run(folder: str | Path) -> Run:
 def started(folder: Path) -> Run | None:
     """The run that is there, if it has trained at all."""
     folders = [folder / "checkpoints", *folder.glob("stretches/*/checkpoints")]
-    return open_run(folder) if any(map(checkpoints.latest_step, folders)) else None
+    return open_run(folder) if any(map(checkpoints.saved_steps, folders)) else None
 
 
 def keep_rays(folder: Path, frame: int, fired: Rays) -> None:
@@ -170,15 +203,24 @@ def digests_of(settings: Mapping[str, Any]) -> dict[str, str]:
     return digests
 
 
-def write_index(
-    folder: Path, data: str, settings: Mapping[str, Any], log: Log, stretches: Sequence[Stretch]
-) -> None:
-    """Call it after `keep_rays` for every sweep: the index says that the folder is whole."""
-    for i, lidar in enumerate(log.drive.lidars.values()):
-        rays.write_exactly(_rays_path(folder, i, "lidar"), lidar.rays)
+def _write_flags(folder: Path, data: str, settings: Mapping[str, Any]) -> None:
     with writing(folder / "train.flags") as file:
         flags = {"data": data, **settings}
         file.write("".join(f"--{key}={value}\n" for key, value in flags.items()).encode())
+
+
+def write_index(
+    folder: Path, data: str, settings: Mapping[str, Any], log: Log, stretches: Sequence[Stretch]
+) -> None:
+    """Call it after `keep_rays` for every sweep: the index says that the folder is whole.
+
+    Stretches that go on from earlier steps make a successor.
+    """
+    for i, lidar in enumerate(log.drive.lidars.values()):
+        rays.write_exactly(_rays_path(folder, i, "lidar"), lidar.rays)
+    if not (is_successor := any(stretch.earlier_steps for stretch in stretches)):
+        (folder / _SUCCESSOR).unlink(missing_ok=True)
+        _write_flags(folder, data, settings)
     write_json(folder / _TRACKS, drives.tracks_to_json(log.tracks))
     index = {
         "format_version": checkpoints.FORMAT_VERSION,
@@ -190,4 +232,4 @@ def write_index(
         "stretches": [dataclasses.asdict(stretch) for stretch in stretches],
         "drive": drives.to_json(log.drive),
     }
-    write_json(folder / _INDEX, index)
+    write_json(folder / (_SUCCESSOR if is_successor else _INDEX), index)

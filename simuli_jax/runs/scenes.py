@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from flax import serialization, traverse_util
 
+from simuli_jax.errors import SimuliError
 from simuli_jax.io.files import reading, writing
 from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
@@ -23,8 +24,12 @@ def write_scene(path: Path, scene: Scene) -> None:
 
 
 def read_scene(path: Path) -> Scene:
-    with reading(path), np.load(path) as arrays:
-        return scene_from(traverse_util.unflatten_dict(dict(arrays), sep="/"))
+    try:
+        with reading(path), np.load(path) as arrays:
+            return scene_from(traverse_util.unflatten_dict(dict(arrays), sep="/"))
+    except SimuliError as error:
+        advice = "delete it, and the scene is made from the checkpoints again"
+        raise SimuliError(f"{error}; {advice}") from error
 
 
 def scene_from(arrays: Mapping[str, Any]) -> Scene:

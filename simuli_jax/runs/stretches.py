@@ -10,6 +10,7 @@ from simuli_jax.logs.log import Frame, Log, Track
 
 # An actor belongs to a stretch if it has a box this near to that stretch's time.
 _MARGIN_SECONDS = 0.5
+_NAMED = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +39,18 @@ class Stretch:
         rows = _within(track, self.first, self.last)
         path = Trajectory(track.path.times[rows], track.path.world_from_local[rows])
         return dataclasses.replace(track, path=path)
+
+
+def unfinished(stretches: Sequence[Stretch], done: Sequence[int]) -> str:
+    """What they lack after so many steps each, in words. Nothing if they are finished."""
+    short = [
+        f"{stretch.first:.1f} to {stretch.last:.1f} s of the drive "
+        + (f"has had {had} of {stretch.steps} steps" if had else "is missing")
+        + f" (stretch {number} of {len(stretches)})" * (len(stretches) > 1)
+        for number, (stretch, had) in enumerate(zip(stretches, done, strict=True), 1)
+        if had < stretch.steps
+    ]
+    return "; ".join(short[:_NAMED] + [f"and {len(short) - _NAMED} more"] * (len(short) > _NAMED))
 
 
 def actors_between(tracks: Sequence[Track], first: float, last: float) -> tuple[int, ...]:

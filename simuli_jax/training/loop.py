@@ -58,7 +58,8 @@ def train_stretch(
     progress = Progress(
         run.folder_of(index), counted, curves, title, alone or not jax.process_index()
     )
-    saver, unread = Saver(folder, alone), collections.deque[tuple[int, Terms]]()
+    saver = Saver(folder, alone, stretch.earlier_steps)
+    unread = collections.deque[tuple[int, Terms]]()
 
     def read_losses(left: int) -> None:
         while len(unread) > left:
@@ -93,10 +94,13 @@ def train_stretch(
                 read_losses(left=0)
                 saver.start(done, state, progress.curves, done == stretch.steps)
                 last_save = time.monotonic()
-            if stop and (done < stretch.steps or title):
-                where = f"step {done}" + f" of {title}" * bool(title)
-                message = f"stopped and saved at {where}; the same command resumes the run"
-                raise Interrupted(message, caught[0] if caught else signal.SIGTERM)
+            if stop:
+                break
+    # A signal may also have come while the last checkpoint was written.
+    if on_any_host(bool(caught))[0] if is_shared else caught:
+        where = f"step {done}" + f" of {title}" * bool(title)
+        message = f"stopped and saved at {where}; the same command resumes the run"
+        raise Interrupted(message, caught[0] if caught else signal.SIGTERM)
 
 
 def restore(run: Run, index: int, plan: Plan) -> tuple[TrainState, Curves]:

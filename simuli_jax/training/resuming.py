@@ -4,7 +4,8 @@ import dataclasses
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.logs.log import Log
-from simuli_jax.runs.run import Run, digests_of
+from simuli_jax.runs.run import Run, digests_of, successor_in
+from simuli_jax.runs.stretches import Stretch
 from simuli_jax.training.config import Config
 from simuli_jax.training.plan import Plan, further
 
@@ -55,6 +56,18 @@ def plan_for(run: Run, log: Log, source: str, config: Config) -> Plan:
     if smaller := smaller + ["max_pixels"] * (max(scales, default=0) > 0):
         raise _other_settings(run, smaller)
     return further(log.drive, run.stretches, config, grew=any(scales))
+
+
+def taken_up(run: Run, stretches: tuple[Stretch, ...], config: Config) -> tuple[Run, list[str]]:
+    """The run's successor, if one was begun with this plan. Also gives a note on any other."""
+    if not (successor := successor_in(run.folder)):
+        return run, []
+    if successor.stretches == stretches and successor.settings["max_pixels"] == config.max_pixels:
+        return successor, []
+    changed = (f"--{k}={v}" for k, v in successor.settings.items() if v != run.settings.get(k, v))
+    fate = "goes on if you give those flags" if stretches == run.stretches else "is given up"
+    stop = f"stopped at step {successor.step()} of {successor.steps}"
+    return run, [f"Training further with {' '.join(changed)} {stop}, and {fate}"]
 
 
 def _other_settings(run: Run, names: list[str]) -> SimuliError:

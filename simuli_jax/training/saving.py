@@ -16,10 +16,13 @@ from simuli_jax.training.state import TrainState
 
 
 class Saver:
-    """Writes one checkpoint at a time. `alone` says that no other host takes part."""
+    """Writes one checkpoint at a time. `alone` says that no other host takes part.
 
-    def __init__(self, folder: Path, alone: bool) -> None:
-        self._folder = folder
+    `spared` is the step of the finished run that is being trained further, which stays whole.
+    """
+
+    def __init__(self, folder: Path, alone: bool, spared: int = 0) -> None:
+        self._folder, self._spared = folder, spared
         self._start = checkpoints.start_saving_alone if alone else checkpoints.start_saving
         self._wait: Callable[[], None] | None = None
 
@@ -32,7 +35,8 @@ class Saver:
         training: Any = state.replace(scene=None)
         if is_last:
             training = {"rows": state.rows.map(lambda rows: {"ranges": rows.ranges})}
-        self._wait = self._start(self._folder, step, state.scene, training, curves, is_last)
+        contents = state.scene, training, curves
+        self._wait = self._start(self._folder, step, *contents, is_last, self._spared)
 
     def close(self) -> None:
         """Waits until the checkpoint that was started is whole."""

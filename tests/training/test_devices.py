@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 
-from simuli_jax.runs.checkpoints import latest_step
+from simuli_jax.runs.checkpoints import saved_steps
 from simuli_jax.runs.run import open_run
 from tests import helpers
 
@@ -27,7 +27,7 @@ def two_processes(command, *arguments):
 
 def wait_for_step(folder, step, processes):
     deadline = time.monotonic() + 600
-    while (latest_step(folder / "checkpoints") or 0) < step:
+    while max(saved_steps(folder / "checkpoints"), default=0) < step:
         assert time.monotonic() < deadline
         for process in processes:
             assert process.poll() is None, process.communicate()[0]
