@@ -81,7 +81,7 @@ def _report(log: Survey, output: Path, quaternions: Sequence[str] = ()) -> None:
     for note in (f for f in log.findings if not f.is_warning):
         print(f"note: {note}")
     doubts = (f for f in (*log.findings, *measured) if f.is_warning)
-    for warning in (*logs.suspicions(log), *warnings, *doubts):
+    for warning in (*doubts, *warnings):
         print(f"warning: {warning}")
     write_picture(output, log)
     print(f"LiDAR points and boxes should lie on their objects in {output}")

@@ -27,7 +27,7 @@ from simuli_jax.sensors.lidars import Lidar
 
 FORMAT_VERSION = 1
 # A manifest takes these keys too.
-CAMERA_KEYS = (*rigs.CAMERA_KEYS, "delay", "own_vehicle_rows", "bits")
+CAMERA_KEYS = (*rigs.CAMERA_KEYS, "delay", "own_vehicle_rows", "bits", "exif")
 LIDAR_KEYS = ("mount", "delay", "intensity_scale", "own_vehicle_range", "compensated", "period")
 LIDAR_KEYS += ("clockwise", "stamp", "start_degrees", "model", "calibration")  # type: ignore[assignment]
 _PATH_KEYS = ("vehicle_up", "world_up", "imu", "gnss")
@@ -102,6 +102,8 @@ def camera_with(stream: CameraStream, f: Fields) -> CameraStream:
         if not (0 <= rows < camera.height and rows.is_integer()):
             f.fail(f"must be a whole number from 0 to {camera.height - 1}", "own_vehicle_rows")
         stream = dataclasses.replace(stream, shown=above_rows(camera, int(rows)))
+    if "exif" in f:
+        stream = dataclasses.replace(stream, exif=f.flag("exif", True))
     if "bits" in f and not 8 <= f.count("bits") <= 16:
         f.fail("must be from 8 to 16", "bits")
     return dataclasses.replace(stream, bits=f.count("bits") if "bits" in f else stream.bits)

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import PIL.ExifTags
 import PIL.Image
+import PIL.ImageOps
 from jaxtyping import Bool
 
 from simuli_jax.errors import SimuliError
@@ -52,6 +54,22 @@ def content(capture: Capture[Picture]) -> Any:
     return np.asarray(picture)
 
 
+def orientation_of(capture: Capture[Picture]) -> tuple[int, tuple[int, int]]:
+    """Its EXIF tag, which is 1 for no turn, and its size as stored. Only the header is read."""
+    with contextlib.suppress(SimuliError), _opened(capture) as image:  # reading it says why
+        # Pillow turns a TIFF by itself, and decodes all of a PNG to look for a tag.
+        tags = image.getexif() if "exif" in image.info else {}
+        tag = tags.get(PIL.ExifTags.Base.Orientation)
+        return int(tag) if tag in range(1, 9) else 1, image.size
+    return 1, (0, 0)
+
+
+def as_shown(capture: Capture[Picture]) -> Picture:
+    """Turned as its EXIF tag says."""
+    with _opened(capture) as image:
+        return PIL.ImageOps.exif_transpose(image)
+
+
 def usual_size(captures: Sequence[Capture[Picture]]) -> tuple[int, int]:
     """Of a few, so that an odd one out is the file that gets named."""
 
@@ -59,9 +77,8 @@ def usual_size(captures: Sequence[Capture[Picture]]) -> tuple[int, int]:
         with _opened(capture) as image:
             return image.size
 
-    return collections.Counter(size for _, size in sampled(size_of, captures, 5)).most_common()[0][
-        0
-    ]
+    sizes = collections.Counter(size for _, size in sampled(size_of, captures, 5))
+    return sizes.most_common()[0][0]
 
 
 def _deep_pixels(image: PIL.Image.Image) -> np.ndarray | None:

@@ -10,7 +10,7 @@ from simuli_jax.geometry.arrays import normalised
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.io.tables import Table, read_table
-from simuli_jax.logs.recording import Box, checked_path
+from simuli_jax.logs.recording import Box, checked_path, require_poses
 
 _TIME = "time|t|timestamp|stamp|timestamp_ns"
 
@@ -58,7 +58,7 @@ def read_trajectory(path: Path) -> Trajectory:
 def read_boxes(path: Path) -> list[Box]:
     table = read_table(path)
     times, poses = in_seconds(table.numbers(table.column(_TIME))[:, 0]), _poses(table)
-    checked_path(path, times, poses)
+    require_poses(path, times, poses)
     sizes = table.numbers(*map(table.column, ("length", "width", "height")))
     if sizes.min() <= 0:
         raise SimuliError(f"{path}: a box has no size")

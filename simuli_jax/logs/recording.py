@@ -24,6 +24,7 @@ from simuli_jax.sensors.rays import Rays
 
 STAMPS = {"start": 0.0, "middle": 0.5, "end": 1.0}
 USUAL_PERIOD = 0.1  # of a LiDAR's turn
+_SAME_PLACE, _MOST_CLASHES = 0.1, 0.1  # metres, and a share of the poses
 T = TypeVar("T")
 Picture: TypeAlias = Path | io.BytesIO | PIL.Image.Image | UInt16[np.ndarray, "height width *rgb"]
 
@@ -68,6 +69,7 @@ class Capture(Generic[T]):
     source: str  # what an error names
     load: Callable[[], T]
     motion: Motion | None = None  # of the sensor, where the log has it apart from the vehicle's
+    logged: float | None = None  # when a recorder got it, by the recorder's own clock
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -90,6 +92,7 @@ class CameraStream(Stream):
     # False on the own vehicle. None to look for that in the images.
     shown: Bool[np.ndarray, "height width"] | None = None
     bits: int = 0  # how many of a 16-bit image's are used; zero to find that
+    exif: bool | None = None  # whether images are turned as their tags say; None to find that
 
 
 @dataclasses.dataclass(frozen=True)
@@ -181,14 +184,24 @@ def above_rows(camera: Camera, rows: int) -> Bool[np.ndarray, "height width"]:
 def checked_path(source: Path | str, times: np.ndarray, poses: Pose) -> Trajectory:
     """Sorted, with one pose for each time."""
     times = np.asarray(times, float)
+    require_poses(source, times, poses)
+    unique, rows, firsts = np.unique(times, return_index=True, return_inverse=True)
+    clashes = np.linalg.norm(poses.position - poses.position[rows][firsts], axis=-1) > _SAME_PLACE
+    if clashes.mean() > _MOST_CLASHES:
+        raise SimuliError(
+            f"{source}: {clashes.sum()} of its {len(times)} poses have the same time as another, "
+            f"and another place, as at {times[clashes][0]:.6f}; were their times rounded?"
+        )
+    return Trajectory(unique, Pose(normalised(poses.wxyz), poses.position)[rows])
+
+
+def require_poses(source: Path | str, times: np.ndarray, poses: Pose) -> None:
     if not times.size:
         raise SimuliError(f"{source}: holds no poses")
     if not (np.isfinite(times).all() and np.isfinite(poses.position).all()):
         raise SimuliError(f"{source}: a time or a position is not finite")
     if not np.allclose(np.linalg.norm(poses.wxyz, axis=-1), 1, atol=1e-2):
         raise SimuliError(f"{source}: a rotation is not a unit quaternion")
-    times, rows = np.unique(times, return_index=True)
-    return Trajectory(times, Pose(normalised(poses.wxyz), poses.position)[rows])
 
 
 def missing_note(folder: Path, kind: str, captures: Sequence[Capture], count: int) -> list[str]:

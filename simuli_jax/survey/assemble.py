@@ -21,11 +21,14 @@ from simuli_jax.logs.skipping import tried
 from simuli_jax.survey.actors import tracks
 from simuli_jax.survey.estimating import estimate
 from simuli_jax.survey.path.preparing import prepared
-from simuli_jax.survey.selection import Selection, select
+from simuli_jax.survey.selection import Selection, select, time_span
 from simuli_jax.survey.sensors import turns
 from simuli_jax.survey.sensors.cameras import ImageReader
 from simuli_jax.survey.sensors.sweeps import SweepReader
 from simuli_jax.survey.survey import Estimates, Settled, Survey
+from simuli_jax.survey.vetting import figures, seating
+from simuli_jax.survey.vetting.boxes import vetted_boxes
+from simuli_jax.survey.vetting.recordings import vetted
 
 _KEPT_SURVEYS = 20
 _SHOWN_BY_CONTENT = ("frames", "seconds", "sensors", "corrections", "masks")
@@ -39,6 +42,7 @@ def assemble(
 ) -> Survey:
     if settled and (known := [n for n in settled.drive.mounts if n in recording.streams]):
         options = options.but(sensors=known)
+    recording = vetted(recording, options, settled.drive if settled else None)
     joined: list[Finding] = []
     recording = _in_whole_turns(recording, options, settled, joined)
     recording = prepared(recording, options, settled.drive if settled else None)
@@ -63,7 +67,7 @@ def assemble(
         for name, r in lidars.items()
     }
     drive, captures = _drive(chosen, found, settled, cameras, lidars)
-    moving, parked = _actors(chosen, found, settled, drive)
+    moving, parked = _actors(chosen, found, settled, drive, findings)
     survey = Survey(
         drive,
         moving,
@@ -76,7 +80,10 @@ def assemble(
         platform=found.platform,
         estimates=found,
     )
-    return survey.as_in(settled.drive) if settled else survey
+    if settled:
+        return survey.as_in(settled.drive)
+    doubts = [*figures.findings(survey), *(seating.findings(survey) if chosen.boxes else ())]
+    return dataclasses.replace(survey, findings=(*survey.findings, *doubts))
 
 
 def _in_whole_turns(
@@ -158,15 +165,23 @@ def _own_motion(
 
 
 def _actors(
-    chosen: Selection, found: Estimates, settled: Settled | None, drive: Drive
+    chosen: Selection,
+    found: Estimates,
+    settled: Settled | None,
+    drive: Drive,
+    findings: list[Finding],
 ) -> tuple[tuple[Track, ...], tuple[Track, ...]]:
     """Those that move, and those that are parked."""
     if settled and settled.tracks is not None:
         return settled.tracks, settled.parked
-    route, named = found.route, settled.actors if settled else None
-    are_swept = chosen.recording.boxes_are_swept
-    moving = tracks.tracks_of(chosen.boxes, route.path, drive, are_swept, named)
+    route, are_swept = found.route, chosen.recording.boxes_are_swept
     if settled:
+        moving = tracks.tracks_of(chosen.boxes, route.path, drive, are_swept, settled.actors)
         return moving, settled.parked
+    span = drive.epoch + drive.span[0], drive.epoch + drive.span[1]
+    whole = time_span(chosen.recording, chosen.options)
+    boxes, said = vetted_boxes(chosen.boxes, route.path, span, whole)
+    findings += said
+    moving = tracks.tracks_of(boxes, route.path, drive, are_swept)
     moving += tracks.tracks_of(route.found, route.path, drive, are_swept=False)
-    return moving, tracks.parked_of([*chosen.boxes, *route.found], route.path, drive, moving)
+    return moving, tracks.parked_of([*boxes, *route.found], route.path, drive, moving)

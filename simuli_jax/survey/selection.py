@@ -158,10 +158,8 @@ def _usable(
         flags = (f" among --{k}={v}" for k in ("frames", "seconds") if (v := getattr(options, k)))
         raise SimuliError(f"{recording.source}: {name} has no frames{''.join(flags)}")
     for before, after in itertools.pairwise(chosen):
-        if not before.time < after.time or before.name == after.name:
-            raise SimuliError(
-                f"{after.source}: must come later than the frame before, by another name"
-            )
+        if before.name == after.name:
+            raise SimuliError(f"{after.source}: has the same name as the frame before")
     findings += [Finding(guess, name) for guess in stream.guesses.values()]
     if not recording.vehicle:
         return chosen

@@ -13,7 +13,7 @@ from simuli_jax.logs.log import Track
 
 # An actor goes at least this many metres, this share of its length, and this many times its jitter.
 _MIN_TRAVEL, _MIN_LENGTHS, _MIN_JITTERS = 0.5, 0.2, 5.0
-_LONGEST_BREAK, _SIZE_RATIO = 0.6, 1.5
+_LONGEST_BREAK, _FARTHEST, _SIZE_RATIO = 0.6, 50.0, 1.5
 _HALF_TURN = Pose.upright(np.zeros(3), np.pi)
 
 
@@ -42,8 +42,13 @@ def unflipped(track: Track) -> Track:
 def rejoined(tracks: Sequence[Track]) -> list[Track]:
     """A track that starts where another has just ended carries on under that one's name."""
     whole: list[Track] = []
+    ends = np.full((len(tracks), 3), np.inf)  # the time, x and y of each one's last box
     for track in sorted(tracks, key=lambda track: track.path.times[0]):
-        earlier = next((i for i, other in enumerate(whole) if _continues(other, track)), None)
+        start, end = np.c_[track.path.times, track.path.world_from_local.position[:, :2]][[0, -1]]
+        waits, aparts = start[0] - ends[:, 0], np.hypot(*(start - ends)[:, 1:].T)
+        is_near = (waits > 0) & (waits <= _LONGEST_BREAK) & (aparts < _FARTHEST)
+        earlier = next((i for i in np.flatnonzero(is_near) if _continues(whole[i], track)), None)
+        ends[len(whole) if earlier is None else earlier] = end
         if earlier is None:
             whole.append(track)
             continue

@@ -77,15 +77,22 @@ def parked_of(
     first, last = np.add(drive.span, drive.epoch) + np.array([-1, 1]) * _MARGIN_SECONDS
     boxes = [box for box in boxes if first <= box.time <= last]
     names = {box.name: None for box in boxes if not box.moves}
+    for actor in actors:
+        names.pop(actor.name, None)
+    # The bounds of each actor's times and places spare asking most of them where they are.
+    courses = [np.c_[a.path.times, a.path.world_from_local.position] for a in actors]
+    low, high = (np.reshape([end(c, 0) for c in courses], (-1, 4)) for end in (np.min, np.max))
     parked, taken = [], np.zeros((0, 3))
     for track in map(track_repair.unflipped, movers(boxes, vehicle, [*names])):
         path = track.path.shifted(-drive.epoch, -drive.origin)
         pose, moment = path.world_from_local.median(), np.median(path.times)
         # A tracker may have given one object several names.
-        present = (a.path for a in actors if a.path.times[0] <= moment <= a.path.times[-1])
+        here, reach = np.r_[moment, pose.position], np.r_[0, [track.size.max()] * 3]
+        near = np.flatnonzero(((low - reach <= here) & (here <= high + reach)).all(-1))
+        present = (actors[index].path for index in near)
         places = np.vstack([taken, *(path.at(moment).position for path in present)])
         is_known = (np.abs(pose.inverse().apply(places)) < track.size / 2).all(-1).any()
-        if not (is_known or track.name in (actor.name for actor in actors)):
+        if not is_known:
             path = Trajectory(moment[None], Pose.stack([pose]))
             parked.append(dataclasses.replace(track, path=path))
             taken = np.vstack([taken, pose.position])

@@ -42,9 +42,10 @@ class SensorTopic:
     name: str
     kind: str
     frame: str
-    messages: dict[float, Message]  # by stamp
+    messages: dict[float, Message]  # the first with each stamp
     empty: list[float]  # the stamps of clouds with no points
     in_order: list[Message] = dataclasses.field(default_factory=list)  # all, as they were logged
+    repeats: list[tuple[float, Message]] = dataclasses.field(default_factory=list)  # of a stamp
 
     @functools.cached_property
     def first(self) -> Any:
@@ -60,17 +61,21 @@ class SensorTopic:
         return lag_of(np.array([message.logged - t for t, message in self.messages.items()]))
 
     def captures(self, source: Path, load: Callable[[Message], Any]) -> list[Capture]:
-        stamps = sorted(self.messages)
+        """By their stamps. Those that share one share its index, until the survey vets them."""
+        indices, empty = {t: i for i, t in enumerate(sorted(self.messages))}, {*self.empty}
+        rows = [(stamp, "", message) for stamp, message in self.messages.items()]
+        rows += [(stamp, f"_{k}", message) for k, (stamp, message) in enumerate(self.repeats, 1)]
         return [
             Capture(
-                i,
-                f"{i:06d}",
+                indices[stamp],
+                f"{indices[stamp]:06d}{ending}",
                 stamp,
                 f"{source}: {self.name} at {stamp:.3f}",
-                functools.partial(load, self.messages[stamp]),
+                functools.partial(load, message),
+                logged=message.logged,
             )
-            for i, stamp in enumerate(stamps)
-            if stamp not in self.empty
+            for stamp, ending, message in sorted(rows, key=lambda row: row[0])
+            if stamp not in empty
         ]
 
 
@@ -162,7 +167,9 @@ class Index:
                 has_header = kind not in ros.OUSTER_PACKETS
                 stamp, frame, is_empty = ros.peek(message) if has_header else (0.0, "", False)
                 sensor = self.sensors.setdefault(topic, SensorTopic(topic, kind, frame, {}, []))
-                sensor.messages[stamp := stamp or message.logged] = message
+                stamp = stamp or message.logged
+                if sensor.messages.setdefault(stamp, message) is not message:
+                    sensor.repeats.append((stamp, message))
                 sensor.empty += [stamp] * is_empty
                 sensor.in_order.append(message)
             elif kind == "std_msgs/msg/String" and topic.endswith("metadata"):

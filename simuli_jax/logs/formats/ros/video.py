@@ -57,6 +57,7 @@ class Video:
                 stamp,
                 f"{source}: {self._name} at {stamp:.3f}",
                 functools.partial(self.picture, number),
+                logged=self._messages[number].logged,
             )
             for index, (stamp, number) in enumerate(sorted(numbers.items()))
             if number in self._usable
