@@ -28,11 +28,13 @@ from simuli_jax.training import resuming
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import Config
 from simuli_jax.training.loop import train_stretch
+from simuli_jax.training.pace import deadlines
 from simuli_jax.training.plan import Plan, forecast, hosts_side_by_side, planned
 from simuli_jax.training.start.lenses import with_refined_lenses
 from simuli_jax.training.training_frames import TrainingFrames
 
 _POLL_SECONDS = 1.0
+_ON_TIME = 1.1
 
 
 def fit(
@@ -57,13 +59,16 @@ def build(
     cached: bool = False,
 ) -> runs.Run:
     """Every stage in turn. `cached` keeps the survey and the first scene for later runs."""
+    began = time.monotonic()
     surveys, cache = (cache_folder(name) if cached else None for name in ("surveys", "starts"))
     log = log_for(data, folder, config, surveys)
-    run = train_on(log, full_name(data), folder, config, checkpoint_seconds, say, cache)
+    run = train_on(log, full_name(data), folder, config, checkpoint_seconds, say, cache, began)
     if jax.process_index() == 0:
         log = log.as_in(run.drive)
         write_preview(path := folder / "preview.png", simulator_of(run), log)
         say(f"Recorded beside simulated: {path}")
+    if 0 < _ON_TIME * config.minutes < (minutes := (time.monotonic() - began) / 60):
+        say(f"It took {minutes:.1f} minutes, as the start and the first steps are never cut")
     return run
 
 
@@ -96,11 +101,15 @@ def train_on(
     checkpoint_seconds: float = 300,
     say: Callable[[str], None] = print,
     start_cache: Path | None = None,
+    began: float | None = None,
 ) -> runs.Run:
+    """`config.minutes` count from `began`, by `time.monotonic`, or else from now."""
+    began = time.monotonic() if began is None else began
     is_first_host = jax.process_index() == 0
     with claiming.locked(folder) if is_first_host else contextlib.nullcontext():
-        only = None
-        if old := runs.started(folder):
+        only, old = None, runs.started(folder)
+        minutes = resuming.minutes_for(old, config)
+        if old:
             config, overruled = resuming.with_kept_settings(old, config)
             stretches = resuming.plan_for(old, log, source, config).stretches
             old, waiting = resuming.taken_up(old, stretches, config)
@@ -137,11 +146,15 @@ def train_on(
         plan = Plan(config, stretches, len(log.drive.cameras))
         hosts = hosts_side_by_side(len(stretches))
         say(_outline(TrainingFrames(log)))
-        say(forecast(log.drive, stretches, done, hosts))
-        for index, stretch in [*enumerate(stretches)][jax.process_index() % hosts :: hosts]:
-            if done[index] < stretch.steps:
-                data = only or TrainingData(stretch.of(log), config)
-                train_stretch(run, index, data, plan, checkpoint_seconds, start_cache, hosts > 1)
+        say(forecast(log.drive, plan, done))
+        own = range(len(stretches))[jax.process_index() % hosts :: hosts]
+        ends = deadlines([stretches[i] for i in own], [done[i] for i in own], began, minutes)
+        for index, end in zip(own, ends, strict=True):
+            if done[index] < stretches[index].steps:
+                data = only or TrainingData(stretches[index].of(log), config)
+                train_stretch(
+                    run, index, data, plan, checkpoint_seconds, start_cache, hosts > 1, end
+                )
                 del data
                 gc.collect()
         # A collective would time out. If another host dies, JAX ends this one.

@@ -158,9 +158,7 @@ def training(size: Size) -> Iterator[tuple[str, bool]]:
     state = replicas.replicate(states.further_state(scene, ranges, plan, 0))
 
     losses, seconds, pauses = [], [], []
-    for step, batch in enumerate(
-        data.batches(range(_STEPS), replicas.own, replicas.count, replicas.send)
-    ):
+    for step, batch in data.batches(range(_STEPS), replicas.own, replicas.count, replicas.send):
         start = time.perf_counter()
         if densification.is_due(step, plan, replicas.count):
             state = densification.densify(state, plan, data, step == 0, replicas.count)

@@ -1,8 +1,9 @@
 """A log's training frames, as batches."""
 
 import functools
+import itertools
 import threading
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from simuli_jax.logs.log import Frame, Image, Log, Sweep
 from simuli_jax.rendering.frames import FrameRequest
 from simuli_jax.rendering.operations import SSIM_WINDOW, whole_windows
 from simuli_jax.survey.free_space import FreeSpace
+from simuli_jax.training import novelty
 from simuli_jax.training.config import Config
 from simuli_jax.training.requests import Requests
 from simuli_jax.training.sky_mask import RayEnds, sky_mask_of
@@ -27,6 +29,7 @@ from simuli_jax.training.training_frames import TrainingFrames
 # far slower to decode for their size, so images cannot take their room.
 IMAGE_CACHE_BYTES, SWEEP_CACHE_BYTES = 2 << 30, 1 << 30
 _BATCHES_AHEAD = 4
+_NOISY_STRIDE = 3  # with a smaller one, the means of squares are no better than a phase
 _CLOUDS_KEPT = 256
 
 
@@ -71,6 +74,7 @@ class TrainingData(TrainingFrames):
         self._usual_masks: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         constants = jax.tree.leaves((self.requests.camera_scans, self.requests.shifts))
         self._constants = {*map(id, constants)}
+        self._novelties = [novelty.novelties(self.drive, own) for own in (self.sweeps, self.images)]
         self._turns = functools.lru_cache(8)(self._shuffled)
         self.free_space = functools.lru_cache(_CLOUDS_KEPT)(self._free_space)
         self._ray_ends = functools.lru_cache(_CLOUDS_KEPT)(
@@ -98,11 +102,15 @@ class TrainingData(TrainingFrames):
                 self._room[type(example)] -= size
         return example
 
-    def in_epoch(self, frame: Frame, epoch: int) -> Any:
-        """As `example`, with an image's pixels at full size: those of this epoch's phase."""
+    def in_epoch(self, frame: Frame, epoch: int, is_coarse: bool = False) -> Any:
+        """As `example`. Unless it `is_coarse`, an image has this epoch's phase of its pixels."""
         example = self.example(frame)
         if not (shift := self.requests.shifts.get(frame.sensor)):
             return example
+        if is_coarse and self.strides[frame.sensor] >= _NOISY_STRIDE:
+            scan = example.request.scan
+            scan = scan.replace(blur=np.float32(scan.blur * self.strides[frame.sensor]))
+            return example.replace(request=example.request.replace(scan=scan), shift=shift)
         phase, colours = self._phases.of(frame, epoch)
         return example.replace(colours=colours, shift=shift.to(phase, self.strides[frame.sensor]))
 
@@ -140,15 +148,17 @@ class TrainingData(TrainingFrames):
         return Sweep(rays, e.ranges, e.intensities, e.valid)
 
     def _shuffled(self, of_images: bool, epoch: int, devices: int) -> Int[np.ndarray, "turns n"]:
-        """Every frame once, one for each device a turn. A turn's share their shapes, for pmap."""
+        """Each new view once, one for each device a turn. A turn's share their shapes, for pmap."""
         frames = self.images if of_images else self.sweeps
         kinds = np.unique([self.requests.kind(frame) for frame in frames], return_inverse=True)[1]
         rng = np.random.default_rng([self._config.seed, epoch, len(frames)])
-        groups = [rng.permutation(np.flatnonzero(kinds == kind)) for kind in np.unique(kinds)]
+        groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+        shares = self._novelties[of_images]
+        groups = [rng.permutation(group[novelty.drawn(shares[group], epoch)]) for group in groups]
         turns = np.concatenate([np.resize(g, (-(-len(g) // devices), devices)) for g in groups])
         return rng.permutation(turns)
 
-    def batch(self, step: int, device: int = 0, devices: int = 1) -> Batch:
+    def batch(self, step: int, device: int = 0, devices: int = 1, is_coarse: bool = False) -> Batch:
         """It depends on the step alone, so a resumed run sees what an unbroken one would."""
 
         def draw(frames: Sequence[Frame], turn: int) -> Any:
@@ -157,17 +167,30 @@ class TrainingData(TrainingFrames):
             of_images = frames is self.images
             epoch, place = divmod(turn, len(self._turns(of_images, 0, devices)))
             index = self._turns(of_images, epoch, devices)[place, device]
-            return self.in_epoch(frames[index], epoch)
+            return self.in_epoch(frames[index], epoch, is_coarse)
 
         turn, wait = divmod(step, self._config.sweep_every if self.images else 1)
         return Batch(draw(self.images, step), None if wait else draw(self.sweeps, turn))
 
     def batches(
-        self, steps: range, own: Sequence[int], devices: int, send: Callable[..., Batch]
-    ) -> Generator[Batch, None, None]:
-        """This host's, decoded and sent to its devices ahead of their step."""
+        self,
+        steps: Iterable[int],
+        own: Sequence[int],
+        devices: int,
+        send: Callable[..., Batch],
+        fine_from: float = 0,
+    ) -> Generator[tuple[int, Batch], None, None]:
+        """Each step with this host's batch, decoded and sent to its devices ahead of time.
 
-        def prepare(step: int) -> Batch:
-            return send([self.batch(step, device, devices) for device in own], self.is_constant)
+        Frames come in their turn, even if steps are skipped or repeated. Images are coarse before
+        the step `fine_from`.
+        """
 
-        return ahead(prepare, steps, max(_BATCHES_AHEAD, len(own)))
+        def prepare(work: tuple[int, int]) -> tuple[int, Batch]:
+            turn, step = work
+            parts = [self.batch(turn, device, devices, step < fine_from) for device in own]
+            return step, send(parts, self.is_constant)
+
+        first = next(steps := iter(steps))
+        turns = enumerate(itertools.chain([first], steps), first)
+        return ahead(prepare, turns, max(_BATCHES_AHEAD, len(own)))

@@ -34,6 +34,11 @@ class Config:
     max_gaussians: int = _setting(
         0, "The most Gaussians in all. With 0 they follow the length of the drive."
     )
+    minutes: float = _setting(
+        0.0,
+        "End after about this many minutes in all, with the best scene that fits. With 0 the "
+        "drive's length decides.",
+    )
     max_pixels: int = _setting(
         0,
         "Shrink images by a whole factor to at most this many pixels. With 0 they keep their size.",

@@ -18,15 +18,17 @@ from simuli_jax.runs.run import Run
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.events import densification
 from simuli_jax.training.losses import Terms
+from simuli_jax.training.pace import paced
 from simuli_jax.training.plan import Plan
 from simuli_jax.training.progress import Curves, Progress
-from simuli_jax.training.replicas import Replicas, on_any_host
+from simuli_jax.training.replicas import Replicas, from_first_host, on_any_host
 from simuli_jax.training.saving import Saver
 from simuli_jax.training.start import states
 from simuli_jax.training.state import TrainState
 
 # Hosts confer on stopping and saving only every so many steps.
 _CONFER_EVERY = 10
+_FIRST_SAVE = 10.0  # seconds
 
 
 def train_stretch(
@@ -37,8 +39,12 @@ def train_stretch(
     checkpoint_seconds: float,
     cache: Path | None,
     alone: bool = False,
+    deadline: float | None = None,
 ) -> None:
-    """Trains the stretch at `index`. `alone` says that no other host takes part."""
+    """Trains the stretch at `index`. `alone` says that no other host takes part.
+
+    `deadline` is when to have ended, by `time.monotonic`.
+    """
     stretch, folder = run.stretches[index], run.checkpoints_of(index)
     plan, saved = plan.stretch(index), checkpoints.latest_step(folder)
     curves: Curves
@@ -49,10 +55,14 @@ def train_stretch(
     # A run that is trained further takes up a new schedule partway, so its steps count otherwise.
     ahead, steps = stretch.steps - plan.steps, range(int(state.step), plan.steps)
     replicas = Replicas(plan, jax.local_devices() if alone else None)
-    state, last_save = replicas.replicate(state), time.monotonic()
+    state, saved_at = replicas.replicate(state), saved or 0
+    # The first checkpoint comes early, so that there is soon a run to look at.
+    next_save = time.monotonic() + min(checkpoint_seconds, math.inf if saved else _FIRST_SAVE)
     is_fresh, is_shared = saved in (None, stretch.earlier_steps), replicas.spans_hosts
 
-    batches = data.batches(steps, replicas.own, replicas.count, replicas.send)
+    agreed = from_first_host if is_shared else float
+    taken = steps if deadline is None else paced(steps, deadline, agreed)
+    batches = data.batches(taken, replicas.own, replicas.count, replicas.send, plan.fine_from)
     title = f"stretch {index + 1} of {len(run.stretches)}" * (len(run.stretches) > 1)
     counted = range(steps.start + ahead, stretch.steps)
     progress = Progress(
@@ -75,11 +85,18 @@ def train_stretch(
         contextlib.closing(progress),
         contextlib.closing(saver),
     ):
-        for step, batch in zip(steps, batches, strict=True):
-            if is_fresh or densification.is_due(step, plan, replicas.count):
-                state = densification.densify(state, plan, data, is_fresh, replicas.count)
-                state = replicas.replicate(state)
-            (state, terms), is_fresh = replicas.step(state, batch), False
+        reached = at = steps.start  # the first step that has not been passed, and the state's own
+
+        def moved_to(step: int) -> TrainState:
+            return state if step == at else replicas.replicate(states.at_step(state, step))
+
+        for turn, (step, batch) in enumerate(batches, 1):
+            passed = range(reached, step + 1)
+            for event in [step] * is_fresh or densification.due_among(passed, plan, replicas.count):
+                state = densification.densify(moved_to(event), plan, data, is_fresh, replicas.count)
+                state, at = replicas.replicate(state), event
+            (state, terms), is_fresh = replicas.step(moved_to(step), batch), False
+            reached = at = step + 1
             # Losses are read a step late, so that the host starts the next while a GPU ends this.
             unread.append((step + ahead, terms))
             read_losses(left=1)
@@ -87,13 +104,13 @@ def train_stretch(
             done, stop, due = step + 1 + ahead, False, False
             if done == stretch.steps:
                 state = densification.after_last_step(state, plan)
-            if not is_shared or done % _CONFER_EVERY == 0:
-                wishes = (bool(caught), time.monotonic() - last_save >= checkpoint_seconds)
+            if not is_shared or turn % _CONFER_EVERY == 0:
+                wishes = (bool(caught), time.monotonic() >= next_save)
                 stop, due = on_any_host(*wishes) if is_shared else wishes
-            if stop or due or done == stretch.steps:
+            if (stop or due or done == stretch.steps) and done > saved_at:
                 read_losses(left=0)
                 saver.start(done, state, progress.curves, done == stretch.steps)
-                last_save = time.monotonic()
+                saved_at, next_save = done, time.monotonic() + checkpoint_seconds
             if stop:
                 break
     # A signal may also have come while the last checkpoint was written.

@@ -40,7 +40,10 @@ SHORT_RUN_GAINS = {
 # up does not settle, and actors' masks come out ragged.
 _GAIN_SHARES = {600: 0, 2000: 1, 4000: 1, 30_000: 0}
 # The share of each rate that is left at the last step.
-MEANS_DECAY, ROW_DECAY, DENSE_DECAY = 0.02, 0.2, 0.03
+MEANS_DECAY, ROW_DECAY, DENSE_DECAY = 0.03, 0.5, 0.03
+# A step sees few of an image's pixels, so its gradient is noisy. Over this last share of a run, the
+# rates of all but the means fall further, to this share.
+_SETTLING, _LAST_SHARE = 0.35, 0.05
 # The rates are set for a run of this many steps; longer runs take smaller ones.
 _TUNED_STEPS = 5000
 _MIN_RANGE = 3.0
@@ -83,7 +86,7 @@ def update_rows(
 ) -> tuple[Gaussians, RowState]:
     """`views` says how many frames saw each row. With none, it keeps its values and its moments."""
     progress = step / plan.steps
-    scale = ROW_DECAY**progress
+    scale = ROW_DECAY**progress * jnp.clip((1 - progress) / _SETTLING + _LAST_SHARE, 0, 1)
     degrees = np.repeat(np.sqrt(np.arange(gaussians.harmonics.shape[1])).astype(int), 3)
     # One more degree joins every thirtieth of the run.
     by_degree = jnp.where(

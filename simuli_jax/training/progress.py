@@ -20,6 +20,7 @@ class Progress:
         self, folder: Path, steps: range, curves: Curves, title: str, writes: bool
     ) -> None:
         self.curves, self._every = curves, max(10, steps.stop // _POINTS)
+        self._next = self._every * (1 + steps.start // self._every)
         self._recent: dict[str, list[float]] = collections.defaultdict(list)
         self._bar = tqdm.tqdm(
             initial=steps.start,
@@ -41,14 +42,15 @@ class Progress:
     def add(self, step: int, terms: dict[str, float]) -> None:
         for name, value in terms.items():
             self._recent[name].append(value)
-        if (step + 1) % self._every == 0:
+        if step + 1 >= self._next:
+            self._next = self._every * (1 + (step + 1) // self._every)
             means = {name: float(np.mean(values)) for name, values in self._recent.items()}
             self._recent.clear()
             self.curves.append({"step": step + 1, **means})
             for name, value in means.items():
                 self._board.add_scalar(f"loss/{name}", value, step + 1)
             self._bar.set_postfix({n: f"{means[n]:.4f}" for n in _SHOWN if n in means}, False)
-        self._bar.update()
+        self._bar.update(step + 1 - self._bar.n)
 
     def close(self) -> None:
         self._bar.close()

@@ -109,3 +109,7 @@ def _first_replica(tree: Any, is_first: jax.Array) -> Any:
 def on_any_host(*flags: bool) -> list[bool]:
     """So that all hosts stop or save at the same step."""
     return multihost_utils.process_allgather(np.array(flags)).any(0).tolist()
+
+
+def from_first_host(value: float) -> float:
+    return float(multihost_utils.broadcast_one_to_all(np.float32(value)))

@@ -1,6 +1,7 @@
 """What a command may do with a run that is already there: resume it, or train it further."""
 
 import dataclasses
+from typing import Any
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.logs.log import Log
@@ -10,7 +11,7 @@ from simuli_jax.training.config import Config
 from simuli_jax.training.plan import Plan, further
 
 _TOTALS = ("steps", "max_gaussians")  # zero leaves these as the run has them
-_GROWING = {*_TOTALS, "typical_steps", "typical_gaussians", "max_pixels"}
+_GROWING = {*_TOTALS, "typical_steps", "typical_gaussians", "max_pixels", "minutes"}
 # Releases' flag files differ in these, and the command that began a run must still resume it.
 _KEPT = ("sweep_every", "anchor_neighbours")
 
@@ -31,7 +32,7 @@ def check_settings(run: Run, config: Config) -> list[str]:
     settings = dataclasses.asdict(with_kept_settings(run, config)[0])
     changed = [
         name
-        for name, old in run.settings.items()
+        for name, old in _settings(run).items()
         if settings[name] != old and not (name in _TOTALS and not settings[name])
     ]
     is_finished = sum(run.progress()) == run.steps
@@ -53,9 +54,21 @@ def plan_for(run: Run, log: Log, source: str, config: Config) -> Plan:
     scales = [c.downscale - run.drive.cameras[n].downscale for n, c in log.drive.cameras.items()]
     planned = {"steps": run.steps, "max_gaussians": sum(s.gaussians for s in run.stretches)}
     smaller = [n for n in _TOTALS if n in changed and getattr(config, n) < planned[n]]
+    more_minutes = config.minutes - _settings(run)["minutes"]
+    smaller += ["minutes"] * bool(config.minutes and more_minutes < 0)
     if smaller := smaller + ["max_pixels"] * (max(scales, default=0) > 0):
         raise _other_settings(run, smaller)
-    return further(log.drive, run.stretches, config, grew=any(scales))
+    return further(log.drive, run.stretches, config, any(scales), more_minutes)
+
+
+def minutes_for(run: Run | None, config: Config) -> float:
+    """For the steps that were not finished before. With zero, they take as long as they take."""
+    is_finished = run and sum(run.progress()) == run.steps
+    return max(config.minutes - (_settings(run)["minutes"] if run and is_finished else 0), 0)
+
+
+def _settings(run: Run) -> dict[str, Any]:
+    return {"minutes": 0.0, **run.settings}
 
 
 def taken_up(run: Run, stretches: tuple[Stretch, ...], config: Config) -> tuple[Run, list[str]]:
@@ -73,7 +86,7 @@ def taken_up(run: Run, stretches: tuple[Stretch, ...], config: Config) -> tuple[
 def _other_settings(run: Run, names: list[str]) -> SimuliError:
     return SimuliError(
         f"{run.folder}: holds a run with other settings "
-        f"({' '.join(f'--{name}={run.settings[name]}' for name in names)}); choose another "
+        f"({' '.join(f'--{name}={_settings(run)[name]}' for name in names)}); choose another "
         "--output, or give the same flags to resume it. A finished run can also go on with more "
         "steps, Gaussians or pixels"
     )

@@ -59,9 +59,7 @@ def main():
         means = a.first_moments.opacity_logits + b.first_moments.opacity_logits
         assert_close([both.first_moments.opacity_logits], [weights * means])
 
-        for step, batch in enumerate(
-            data.batches(range(1, 27), range(count), count, replicas.send), 1
-        ):
+        for step, batch in data.batches(range(1, 27), range(count), count, replicas.send):
             if densification.is_due(step, tiny_plan(), count):
                 state = densification.densify(state, tiny_plan(), data, devices=count)
                 assert all(len(leaf.devices()) == count for leaf in jax.tree.leaves(state))

@@ -39,6 +39,17 @@ def is_due(step: int, plan: Plan, devices: int = 1) -> bool:
     return step % _period(plan, devices) == 0 or step % plan.config.anchor_every == 0
 
 
+def due_among(steps: range, plan: Plan, devices: int = 1) -> list[int]:
+    """Of steps that are passed at once: the last that is due, and the one that ends relocation."""
+    due = [step for step in steps if is_due(step, plan, devices)]
+    return [step for step in due if step in (due[-1], _last_relocation(plan, devices))]
+
+
+def _last_relocation(plan: Plan, devices: int) -> int:
+    period = _period(plan, devices)
+    return period * math.ceil(RELOCATION_END * plan.steps / period)
+
+
 def densify(
     state: TrainState, plan: Plan, data: TrainingData, is_fresh: bool = False, devices: int = 1
 ) -> TrainState:
@@ -58,7 +69,7 @@ def densify(
         normals = draws_for(config.seed, step)
         state, moved = _relocate(state, stale, normals, _PATIENCE_EPOCHS * epoch, reserved)
         stale = np.asarray(moved)
-    if is_last := step == period * math.ceil(RELOCATION_END * plan.steps / period):
+    if is_last := step == _last_relocation(plan, devices):
         state = _pruned(state, plan.cut_off) if plan.cut_off else state
         state = completing.completed(state, data) if completes else state
     if is_fresh or is_last or step % config.anchor_every == 0:

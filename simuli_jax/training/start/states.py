@@ -33,10 +33,15 @@ def further_state(scene: Scene, ranges: Pair[np.ndarray], plan: Plan, step: int)
     gaussians = scene.gaussians.map(lambda rows, n: rows.padded(rows.capacity + n), more)
     ranges = ranges.map(lambda own, n: np.pad(own, (0, n)), more)
     state = _fresh_state(scene.replace(gaussians=gaussians, cut_offs=UNCUT), plan, ranges)
-    *rest, schedule = state.optimiser
+    return at_step(state, step)
+
+
+def at_step(state: TrainState, step: int) -> TrainState:
+    """Moved along its schedule. No row has gone unseen for longer by that."""
+    (*rest, schedule), later = state.optimiser, step - int(state.step)
     return state.replace(
         step=np.int32(step),
-        rows=state.rows.map(lambda rows: rows.replace(last_seen=rows.last_seen + step)),
+        rows=state.rows.map(lambda rows: rows.replace(last_seen=rows.last_seen + later)),
         optimiser=(*rest, schedule._replace(count=np.int32(step))),
     )
 
