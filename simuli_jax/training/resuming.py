@@ -13,7 +13,7 @@ from simuli_jax.training.plan import Plan, further
 _TOTALS = ("steps", "max_gaussians")  # zero leaves these as the run has them
 _GROWING = {*_TOTALS, "typical_steps", "typical_gaussians", "max_pixels", "minutes"}
 # Releases' flag files differ in these, and the command that began a run must still resume it.
-_KEPT = ("sweep_every", "anchor_neighbours")
+_KEPT = ("sweep_every", "anchor_neighbours", "ssim_weight")
 
 
 def with_kept_settings(run: Run, config: Config) -> tuple[Config, list[str]]:
