@@ -100,11 +100,10 @@ def sharing_one_set() -> None:
         attribution.append(tags)
         return original(as_two_sets(scene), *rest, tags=tags, **options)
 
-    def whole_step(_: Any, own: Any, state: Any, batch: Any) -> Any:
-        return replicas._jit_step(state, batch, own._plan)
-
+    # Both sensors must be in one program to share their tags.
+    whole = jax.jit(step.train_step, static_argnums=2, donate_argnums=0)
     _start_from(start)
-    _wrap(replicas.Replicas, "_step_in_parts", whole_step)
+    _wrap(replicas.Replicas, "step", lambda _, own, *inputs: whole(*inputs, own.plan))
     _wrap(step, "render_image", image)
     _wrap(
         step,

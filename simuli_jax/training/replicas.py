@@ -30,7 +30,7 @@ class Replicas:
     def __init__(self, plan: Plan, devices: Sequence[jax.Device] | None = None) -> None:
         devices = list(devices or jax.devices())
         self._local = [d for d in devices if d.process_index == jax.process_index()]
-        self._plan, self.count = plan, len(devices)
+        self.plan, self.count = plan, len(devices)
         self.spans_hosts = len(self._local) < len(devices)
         self.own = [devices.index(device) for device in self._local]
         self._mesh = jax.sharding.Mesh(self._local, (_AXIS,))
@@ -81,10 +81,10 @@ class Replicas:
         """On a GPU it returns before the step has ended."""
         if self.count > 1:
             result = self.pmap_step(state, batches)
-        elif self._plan.config.sweep_every > 1 and batches.image and state.scene.responses:
+        elif self.plan.config.sweep_every > 1 and batches.image and state.scene.responses:
             result = self._step_in_parts(state, batches)
         else:
-            result = _jit_step(state, batches, self._plan)
+            result = _jit_step(state, batches, self.plan)
         # JAX can hang on a CPU with many collectives in flight.
         return jax.block_until_ready(result) if self._local[0].platform == "cpu" else result
 
@@ -97,8 +97,8 @@ class Replicas:
             )
         of_sweep, terms = self._of_no_sweep, {}
         if batch.sweep:
-            state, of_sweep, terms = _jit_sweep(state, batch.sweep, self._plan)
-        state, more = _jit_step(state, batch.replace(sweep=None), self._plan, None, of_sweep)
+            state, of_sweep, terms = _jit_sweep(state, batch.sweep, self.plan)
+        state, more = _jit_step(state, batch.replace(sweep=None), self.plan, None, of_sweep)
         return state, more | terms
 
 

@@ -73,3 +73,13 @@ def test_a_run_of_format_1_trains_on(tmp_path, planned):
     now, then = (s.lidar_gaussians.means[s.lidar_gaussians.live] for s in (run.scene(), before))
     moved = KDTree(then).query(now)[0]
     assert 0 < np.median(moved[moved > 0]) < 0.05
+
+
+def test_a_stored_bonnet_is_drawn_as_it_was(tmp_path):
+    run = shutil.copytree(samples.HERE / "format3", tmp_path / "run")
+    (run / "own_vehicle").mkdir()
+    shutil.copy(samples.HERE / "bonnet3.npz", run / "own_vehicle" / "camera0.npz")
+    sim = sj.load(run)
+    pixels = sim.render(sim.path.motion(0.1), 0.1, ["front"]).cameras["front"].pixels
+    assert (pixels[-3:] == [150, 60, 30]).all() and (pixels[-4, :5] == [150, 60, 30]).all()
+    assert (pixels[-4, 5:] != [150, 60, 30]).any(-1).all()
