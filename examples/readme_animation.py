@@ -37,9 +37,21 @@ def sheet(panels: dict[str, np.ndarray]) -> PIL.Image.Image:
     return page
 
 
+def crowded(simulator: sj.Simulator) -> sj.Simulator:
+    """A van stands on the right, behind a cone, and someone crosses the road."""
+    van, cone = sj.Pose.upright([25, -3.2, 0]), sj.Pose.upright([21.5, -2.4, 0])
+    simulator = sj.edits.insert(simulator, "van", "van", van, colour="white")
+    simulator = sj.edits.insert(simulator, "cone", "cone", cone)
+    crossing = sj.Pose.upright(np.array([[18.5, -1.8, 0], [18.5, 1.0, 0]]), yaw=np.pi / 2)
+    walk = sj.Trajectory(np.array([0.0, 2]), crossing)
+    return sj.edits.insert(simulator, "adult", "walker", walk)
+
+
 def animate(recorded: sj.Simulator) -> list[PIL.Image.Image]:
-    edited = sj.apply_scenario(recorded, HERE / "scenario.yaml")
-    refitted = edited.with_rig(sj.load_rig(HERE / "rig.yaml"))
+    edited = crowded(recorded)
+    refitted = sj.edits.weather(edited, visibility=70, rain=20).with_rig(
+        sj.load_rig(HERE / "rig.yaml")
+    )
     pages = []
     for time in np.linspace(recorded.span[0], recorded.span[1], FRAMES):
         first, second, third = (
@@ -48,9 +60,9 @@ def animate(recorded: sj.Simulator) -> list[PIL.Image.Image]:
         )
         panels = {
             "The drive, simulated": first.cameras["front"].pixels,
-            "With a car added": second.cameras["front"].pixels,
-            "Through a fisheye": third.cameras["fisheye"].pixels[140:500],
-            "Through a 128-beam LiDAR": from_above(third.lidars["ouster"]),
+            "With actors inserted": second.cameras["front"].pixels,
+            "In fog and rain, through a fisheye": third.cameras["fisheye"].pixels[140:500],
+            "And through a 128-beam LiDAR": from_above(third.lidars["ouster"]),
         }
         pages.append(sheet(panels))
     return pages

@@ -19,6 +19,7 @@ _HOMES = {
     "driving.closed_loop": ["Rollout", "run_closed_loop"],
     "driving.policies": ["Observation"],
     "driving.verdicts": ["Limits"],
+    "simulation.truth": ["Truth"],
     "simulation.coverage": ["Coverage"],
     "simulation.staging": ["Vehicle"],
     "simulation.readings": ["Boxes", "CameraFrame", "LidarFrame", "Snapshot"],

@@ -2,7 +2,7 @@
 
     python -m simuli_jax.check --data=my_drive.bag
 
-It can also explain a calibration file, or test the renderer on this machine.
+It can also explain a calibration file or a trained run, or test the renderer on this machine.
 """
 
 import sys
@@ -15,6 +15,7 @@ from absl import flags
 from simuli_jax.checks import agreement, back_end, full_size, logs, sensor_files
 from simuli_jax.checks.corrections_file import corrections_text
 from simuli_jax.checks.picture import is_a_picture, write_picture
+from simuli_jax.checks.run import describe_run
 from simuli_jax.commands import cli, devices
 from simuli_jax.errors import SimuliError
 from simuli_jax.io import claims
@@ -23,6 +24,7 @@ from simuli_jax.logs import synthetic
 from simuli_jax.logs.formats import read_recording
 from simuli_jax.outputs.box_table import box_table
 from simuli_jax.rendering.caches import cache_folder
+from simuli_jax.simulation.simulator import load
 from simuli_jax.survey.assemble import assemble
 from simuli_jax.survey.reading import read_log
 from simuli_jax.survey.survey import Survey
@@ -39,6 +41,7 @@ def _flags() -> flags.FlagValues:
     text = "The picture to write. A corrections file and a table of the actors go beside it."
     cli.define(f, "output", "check.png", text)
     cli.define(f, "sensor", str, "A calibration file to explain, or a LiDAR model's name.")
+    cli.define(f, "run", str, "A trained run: tells its light, and which actors can be reused.")
     cli.define(f, "backend", False, "Test and time rendering and training on this machine.")
     flags.DEFINE_enum(
         "size",
@@ -111,8 +114,8 @@ def _check_back_end(f: flags.FlagValues) -> None:
 
 
 def _check(f: flags.FlagValues) -> None:
-    if not (f.data or f.sensor or f.backend):
-        raise flags.Error("give --data, --sensor or --backend")
+    if not (f.data or f.sensor or f.run or f.backend):
+        raise flags.Error("give --data, --sensor, --run or --backend")
     if f.data:
         claims.claim_report(Path(f.output).expanduser(), is_a_picture)
     if f.backend:
@@ -120,13 +123,19 @@ def _check(f: flags.FlagValues) -> None:
         _check_back_end(f)
     if f.sensor:
         print(*sensor_files.describe_file(f.sensor), sep="\n")
+    if f.run:
+        print(*describe_run(load(f.run)), sep="\n")
     if f.data:
         _check_log(f)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     return cli.execute(
-        __doc__, _flags(), _check, arguments, ("data", "output", "corrections", "sensor", "backend")
+        __doc__,
+        _flags(),
+        _check,
+        arguments,
+        ("data", "output", "corrections", "sensor", "run", "backend"),
     )
 
 

@@ -11,7 +11,7 @@ import jax
 from absl import flags
 
 from simuli_jax import edits
-from simuli_jax.commands import cli, devices, simulating
+from simuli_jax.commands import cli, devices, simulating, varying
 from simuli_jax.logs.log import SPLITS
 from simuli_jax.outputs.folder import FORMATS
 from simuli_jax.simulation.schedule import MAX_RATE, Schedule, scheduled
@@ -26,6 +26,7 @@ def _flags() -> flags.FlagValues:
     cli.define(f, "frames", "", "FIRST:END of each sensor's frames.")
     cli.define(f, "seconds", "", "FROM:TO, after the first frame. It may outlast the log.")
     cli.define(f, "rate", 0.0, "Frames a second, or 0 for each sensor's own.", 0, MAX_RATE)
+    varying.define(f)
     devices.define(f)
     return f
 
@@ -33,6 +34,12 @@ def _flags() -> flags.FlagValues:
 def _render(f: flags.FlagValues) -> None:
     if not f.formats:
         raise flags.Error(f"--formats takes any of {', '.join(FORMATS)}")
+    if f.variations:
+        varying.render(f)
+        return
+    for name in ("seed", "workers", "cluster"):
+        if f[name].present:
+            raise flags.Error(f"--{name} needs --variations")
     run, simulator = simulating.opened(f)
     frames = scheduled(simulator, Schedule(f.split, f.sensors, f.frames, f.seconds, f.rate))
     if f.react:
@@ -44,7 +51,7 @@ def _render(f: flags.FlagValues) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     first = ["run", "output", "formats", "split", "lane_shift", "rig", "scenario", "react"]
-    first += ["scale", "sensors", "frames", "seconds", "rate", "overwrite"]
+    first += ["scale", "sensors", "frames", "seconds", "rate", "variations", "seed", "overwrite"]
     return cli.execute(__doc__, _flags(), _render, arguments, first)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import tqdm
 from absl import flags
@@ -59,20 +60,34 @@ def scenario_of(f: flags.FlagValues) -> Scenario | None:
     return load_scenario(f.scenario).with_values(pairs(f, "parameters")) if f.scenario else None
 
 
+class Fitting(NamedTuple):
+    """What the flags say of the sensors."""
+
+    rig: Path | None
+    scale: float | None
+    own_vehicle: bool
+
+    @classmethod
+    def of(cls, f: flags.FlagValues) -> "Fitting":
+        if rig := Path(f.rig).expanduser().absolute() if f.rig else None:
+            load_rig(f.rig)  # so that a fault in it shows before the run is loaded
+        return cls(rig, f.scale, f.own_vehicle)
+
+    def applied(self, simulator: Simulator) -> Simulator:
+        if not self.own_vehicle:
+            simulator = simulator.without_own_vehicle()
+        if self.rig:
+            simulator = simulator.with_rig(load_rig(self.rig))
+        return simulator if self.scale is None else simulator.resized(self.scale)
+
+
 def opened(f: flags.FlagValues) -> tuple[Run, Simulator]:
     formats = f.formats if "formats" in f else ()
     if not {*formats} <= {*FORMATS}:
         raise flags.Error(f"--formats takes any of {', '.join(FORMATS)}")
-    run, rig = open_run(cli.required(f, "run")), load_rig(f.rig) if f.rig else None
-    scenario = scenario_of(f)
+    run, fitting, scenario = open_run(cli.required(f, "run")), Fitting.of(f), scenario_of(f)
     devices.start(f)
-    simulator = simulator_of(run)
-    if not f.own_vehicle:
-        simulator = simulator.without_own_vehicle()
-    if rig:
-        simulator = simulator.with_rig(rig)
-    if f.scale is not None:
-        simulator = simulator.resized(f.scale)
+    simulator = fitting.applied(simulator_of(run))
     require_formats(simulator, formats)
     if scenario:
         simulator = apply_scenario(simulator, scenario)

@@ -8,10 +8,10 @@ from simuli_jax.evaluation.detr import Detections
 
 # COCO's person, bicycle, car, motorcycle, bus, train and truck.
 _ROAD_USERS = (1, 2, 3, 4, 6, 7, 8)
-_MIN_SCORE, _MIN_OVERLAP = 0.7, 0.5
+MIN_SCORE, MIN_OVERLAP = 0.7, 0.5
 
 
-def _overlaps(a: Float[np.ndarray, "a 4"], b: Float[np.ndarray, "b 4"]) -> Float[np.ndarray, "a b"]:
+def overlaps(a: Float[np.ndarray, "a 4"], b: Float[np.ndarray, "b 4"]) -> Float[np.ndarray, "a b"]:
     """Intersection over union."""
     sides = np.minimum(a[:, None, 2:], b[:, 2:]) - np.maximum(a[:, None, :2], b[:, :2])
     shared = sides.clip(0).prod(-1)
@@ -22,14 +22,12 @@ def _overlaps(a: Float[np.ndarray, "a 4"], b: Float[np.ndarray, "b 4"]) -> Float
 def agreement(recorded: Detections, simulated: Detections) -> dict[str, tuple[float, int]]:
     """Each figure, and the number of detections that it is over. One over none is left out."""
     real, fake = (
-        Detections(
-            *(part[np.isin(d.classes, _ROAD_USERS) & (d.scores >= _MIN_SCORE)] for part in d)
-        )
+        Detections(*(part[np.isin(d.classes, _ROAD_USERS) & (d.scores >= MIN_SCORE)] for part in d))
         for d in (recorded, simulated)
     )
-    overlaps = _overlaps(real.boxes, fake.boxes)
-    overlaps *= (overlaps >= _MIN_OVERLAP) & (real.classes[:, None] == fake.classes)
-    pairs = overlaps[linear_sum_assignment(overlaps, maximize=True)]
+    shared = overlaps(real.boxes, fake.boxes)
+    shared *= (shared >= MIN_OVERLAP) & (real.classes[:, None] == fake.classes)
+    pairs = shared[linear_sum_assignment(shared, maximize=True)]
     pairs = pairs[pairs > 0]
     shares = {
         "detector_recall": (len(pairs), len(real.boxes)),

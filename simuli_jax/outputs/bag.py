@@ -35,8 +35,9 @@ _LATCHED = Qos(
 class Bag:
     """Frames must come in order of time."""
 
-    def __init__(self, writer: Writer, simulator: Simulator) -> None:
-        self._writer, self._path, self._messages = writer, simulator.path, Messages(simulator)
+    def __init__(self, writer: Writer, simulator: Simulator, autoware: bool = False) -> None:
+        self._writer, self._path = writer, simulator.path
+        self._messages = Messages(simulator, autoware)
         self._connections: dict[str, Any] = {}
         self._posed_until: float | None = None
 
@@ -68,14 +69,14 @@ class Bag:
 
 
 @contextlib.contextmanager
-def bag(index: Path, simulator: Simulator) -> Iterator[Bag]:
+def bag(index: Path, simulator: Simulator, autoware: bool = False) -> Iterator[Bag]:
     """`index` is the bag's metadata.yaml, which is put in place last."""
     draft = draft_of(index) / index.parent.name
     draft.parent.mkdir(parents=True)
     try:
         writer = Writer(draft, version=8, storage_plugin=StoragePlugin.MCAP)
         with filling(index.parent), writer:
-            yield Bag(writer, simulator)
+            yield Bag(writer, simulator, autoware)
         for path in sorted(draft.iterdir(), key=lambda path: path.name == index.name):
             path.replace(index.parent / path.name)
     finally:

@@ -17,10 +17,16 @@ from simuli_jax.simulation.simulator import Simulator
 
 FORMAT_VERSION = 2
 _PROBES = 10_000  # of a camera's rays, which tell one lens from another
-_NAME = "render.json"
+_NAME, DRAWS = "render.json", "draws"
 _FORMAT_1_ENDINGS = (".png", ".depth.png", ".ids.png", ".json", ".ply", ".pcd", ".bin", ".label")
-_WHOLE_SPLITS = ("bag", "kitti", "coco.json", "rig.mp4")
-_TAKEN = {_NAME, "report.json", ".lock", *(f"{s}_{end}" for s in SPLITS for end in _WHOLE_SPLITS)}
+_WHOLE_SPLITS = ("bag", "autoware_bag", "kitti", "coco.json", "rig.mp4")
+_TAKEN = {
+    _NAME,
+    DRAWS,
+    "report.json",
+    ".lock",
+    *(f"{s}_{end}" for s in SPLITS for end in _WHOLE_SPLITS),
+}
 _is_a_list = claims.marked(rb'\{\s*"format_version": \d+,\s*"fingerprint"')
 
 
@@ -40,19 +46,31 @@ def fingerprint(simulator: Simulator) -> str:
     digest.update(repr([(s.shape, rig.likes.get(n)) for n, s in rig.sensors.items()]).encode())
     rays = [(s.within(_PROBES) if isinstance(s, Camera) else s).rays for s in rig.sensors.values()]
     bonnets = [simulator.instrument(name).recorded_bonnet for name in rig.sensors]
-    parts = simulator.scene, simulator.path, dict(rig.mounts), rays, bonnets
+    added = simulator.additions
+    flaws = {n: own for n in rig.sensors if (own := simulator.instrument(n).given_flaws)}
+    if added.weather or added.sun or flaws:
+        digest.update(repr((added.weather, added.sun, flaws)).encode())
+    cast = added.cast.troupe if added.cast else None
+    parts = simulator.scene, simulator.path, dict(rig.mounts), rays, bonnets, cast
     for array in jax.tree.leaves(parts):
         digest.update(np.asarray(array).tobytes())
     return digest.hexdigest()
 
 
-def claim(folder: Path, simulator: Simulator, wanted: Mapping[Path, str], overwrite: bool) -> int:
+def claim(
+    folder: Path,
+    simulator: Simulator,
+    wanted: Mapping[Path, str],
+    overwrite: bool,
+    source: str = "",
+) -> int:
     """Makes room for the `wanted` files, each with a key that says which frames it holds.
 
     After it, those of them that exist are right. Gives how many of another simulation it deleted.
-    The caller holds the folder.
+    The caller holds the folder. `source` is whatever else the frames depend on.
     """
     ours, (theirs, held) = fingerprint(simulator), _read(folder, simulator)
+    ours += hashlib.sha256(source.encode(errors="replace")).hexdigest() * bool(source)
     claims.require_ours(wanted, held.__contains__)
     claims.clear_drafts([folder, *(path.parent for path in (*held, *wanted))])
     held = {path: key for path, key in held.items() if path.exists()}
@@ -67,7 +85,7 @@ def claim(folder: Path, simulator: Simulator, wanted: Mapping[Path, str], overwr
     for path in stale | changed:
         path.unlink(missing_ok=True)
     files = {path: key for path, key in held.items() if path not in stale} | dict(wanted)
-    names = {path.relative_to(folder).as_posix(): key for path, key in files.items()}
+    names = {path.relative_to(folder).as_posix(): key for path, key in sorted(files.items())}
     write_json(
         folder / _NAME, {"format_version": FORMAT_VERSION, "fingerprint": ours, "files": names}
     )

@@ -1,5 +1,6 @@
 """A folder of simulated frames. Writing it again does only what is missing."""
 
+import collections
 import contextlib
 import functools
 import hashlib
@@ -9,29 +10,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax.experimental import multihost_utils
 
 from simuli_jax.errors import SimuliError, needing_extra
-from simuli_jax.io.files import file_name, write_json, writing
 from simuli_jax.logs.log import Frame
-from simuli_jax.outputs import annotations, clouds, contents, images, kitti
+from simuli_jax.outputs import annotations, contents, frame_files, kitti
 from simuli_jax.outputs.rig_video import VideoStyle, frame_rate, rig_video
 from simuli_jax.runs.run import Run
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.simulation.coverage import Coverage
-from simuli_jax.simulation.labels import labels_of
 from simuli_jax.simulation.replay import over_devices, replay
-from simuli_jax.simulation.schedule import has_recorded_rig
+from simuli_jax.simulation.schedule import followers, has_recorded_rig
 from simuli_jax.simulation.simulator import Simulator, simulator_of
 
-# The endings of each format's files, for a camera and for a LiDAR.
-_ANY_FILES = {"boxes": [".json"], "labels": [".labels.json"], "coverage": [".coverage.png"]}
-_CAMERA_FILES = {"png": [".png"], "depth": [".depth.png"], "ids": [".ids.png"]} | _ANY_FILES
-_CAMERA_FILES["coco"] = [".png", ".labels.json"]
-_LIDAR_FILES = {"ply": [".ply"], "pcd": [".pcd"], "bin": [".bin", ".label"]} | _ANY_FILES
-FORMATS = (*_CAMERA_FILES | _LIDAR_FILES, "kitti", "mp4", "rig_video", "mcap")
+FORMATS = (*frame_files.FORMATS, "kitti", "mp4", "rig_video", "mcap", "autoware")
 _EXTRAS = {"mp4": ("video", "video"), "rig_video": ("video", "video"), "mcap": ("ros", "bag")}
+_EXTRAS["autoware"] = _EXTRAS["mcap"]
 
 
 class _Stream(NamedTuple):
@@ -70,14 +64,23 @@ def write_frames(
     is_all = held_out >= {frame.held_out for frame in run.drive.frames}
     split = "all" if is_all else "test" if True in held_out else "train"
     shots = [f for f in frames if isinstance(simulator.rig.sensors[f.sensor], Camera)]
-    files = {frame: _files_of(folder, simulator, frame, formats) for frame in frames}
+    files = {f: frame_files.files_of(folder, simulator, f.sensor, f.name, formats) for f in frames}
+    following = followers(simulator, frames)
     samples, lists = _kitti_files(
         folder / f"{split}_kitti", simulator, shots * ("kitti" in formats)
     )
     streams = _streams(folder, split, simulator, frames, formats, style)
     coco = folder / f"{split}_coco.json"
 
-    wanted = {p: _key([f]) for table in (files, samples) for f in table for p in table[f].values()}
+    def key(frame: Frame, ending: str) -> str:
+        if ending in frame_files.FLOW_ENDINGS:
+            return _key([frame, following[frame]])
+        is_label = ending in (*frame_files.LABEL_ENDINGS, "label_2", "calib", "velodyne")
+        return _key([frame], annotations.LABELS_VERSION if is_label else None)
+
+    wanted = {
+        p: key(f, e) for table in (files, samples) for f in table for e, p in table[f].items()
+    }
     extras = (style.boxes, style.recording is None)
     wanted |= {path: _key(s.frames, extras) for s in streams for path in s.paths}
     wanted |= dict.fromkeys([*lists, *[coco] * ("coco" in formats)], _key(shots))
@@ -99,7 +102,7 @@ def write_frames(
             if missing or frame in needed:
                 has_rays = has_recorded_rig(simulator) and (frame.sensor, frame.name) in recorded
                 reading, _ = replay(local, frame, run.rays(frame) if has_rays else None)
-                _write(missing, local, frame, reading, coverage)
+                frame_files.write(missing, local, frame, reading, following[frame], coverage)
             if lacks_sample := not all(path.exists() for path in sample.values()):
                 kitti.write_frame(sample, local, frame)
             return reading, lacks_sample or reading is not None
@@ -113,10 +116,9 @@ def write_frames(
     if {"coco", "kitti"} & {*formats}:
         multihost_utils.sync_global_devices("rendered")
     if is_first and "coco" in formats:
-        annotations.write_coco(coco, ((files[f][".png"], files[f][".labels.json"]) for f in shots))
-    for path, count in lists.items() if is_first else ():
-        with writing(path) as file:
-            file.write("".join(f"{number:06d}\n" for number in range(count)).encode())
+        annotations.write_coco(coco, [(files[f][".png"], files[f][".labels.json"]) for f in shots])
+    if is_first:
+        kitti.write_lists(lists)
 
 
 def _key(frames: Sequence[Frame], extras: object = None) -> str:
@@ -124,26 +126,16 @@ def _key(frames: Sequence[Frame], extras: object = None) -> str:
     return hashlib.sha256(repr((moments, extras)).encode()).hexdigest()[:8]
 
 
-def _files_of(
-    folder: Path, simulator: Simulator, frame: Frame, formats: Collection[str]
-) -> dict[str, Path]:
-    is_camera = isinstance(simulator.rig.sensors[frame.sensor], Camera)
-    table = _CAMERA_FILES if is_camera else _LIDAR_FILES
-    endings = (ending for name in formats for ending in table.get(name, ()))
-    place = contents.place_of(folder, simulator, frame.sensor)
-    return {ending: place / (file_name(frame.name) + ending) for ending in endings}
-
-
 def _kitti_files(
     folder: Path, simulator: Simulator, shots: Sequence[Frame]
-) -> tuple[dict[Frame, dict[str, Path]], dict[Path, int]]:
-    """Each image's files; and each camera's list of numbers, with its length."""
-    samples, lists = {}, dict[Path, int]()
+) -> tuple[dict[Frame, dict[str, Path]], dict[Path, range]]:
+    """Each image's files; and each camera's lists of numbers."""
+    samples, counts = {}, collections.Counter[Path]()
     for frame in shots:
         root = contents.place_of(folder, simulator, frame.sensor)
-        number = lists.get(path := root / "ImageSets" / "train.txt", 0)
-        samples[frame], lists[path] = kitti.files_of(root, simulator, number), number + 1
-    return samples, lists
+        samples[frame] = kitti.files_of(root, simulator, counts[root])
+        counts[root] += 1
+    return samples, {p: n for pair in counts.items() for p, n in kitti.lists_of(*pair).items()}
 
 
 def _streams(
@@ -155,9 +147,11 @@ def _streams(
     style: VideoStyle,
 ) -> list[_Stream]:
     streams = []
-    if "mcap" in formats:
-        paths = [folder / f"{split}_bag" / name for name in ("metadata.yaml", f"{split}_bag.mcap")]
-        streams.append(_Stream(paths, frames, functools.partial(_bag, paths[0], simulator)))
+    for name, bag in (("mcap", f"{split}_bag"), ("autoware", f"{split}_autoware_bag")):
+        if name in formats:
+            paths = [folder / bag / own for own in ("metadata.yaml", f"{bag}.mcap")]
+            to_bag = functools.partial(_bag, paths[0], simulator, name == "autoware")
+            streams.append(_Stream(paths, frames, to_bag))
     if "rig_video" in formats:
         path = folder / f"{split}_rig.mp4"
         opener = functools.partial(rig_video, path, simulator, frames, style)
@@ -170,10 +164,12 @@ def _streams(
 
 
 @contextlib.contextmanager
-def _bag(index: Path, simulator: Simulator) -> Iterator[Callable[[Frame, Any], None]]:
+def _bag(
+    index: Path, simulator: Simulator, autoware: bool
+) -> Iterator[Callable[[Frame, Any], None]]:
     from simuli_jax.outputs.bag import bag
 
-    with bag(index, simulator) as opened:
+    with bag(index, simulator, autoware) as opened:
         yield opened.add
 
 
@@ -185,32 +181,3 @@ def _video(
 
     with video(path, camera.shape, frame_rate(frames)) as add:
         yield lambda _, reading: add(reading.pixels)
-
-
-def _write(
-    paths: dict[str, Path],
-    simulator: Simulator,
-    frame: Frame,
-    reading: Any,
-    coverage: Callable[[], Coverage],
-) -> None:
-    drive = simulator.drive
-    labels = functools.cache(lambda: labels_of(simulator, frame, reading))
-    writers: dict[str, Callable[[Path], None]] = {
-        ".png": lambda p: images.write_png(p, reading.pixels),
-        ".depth.png": lambda p: images.write_depth(p, reading.depths),
-        ".ids.png": lambda p: images.write_png(p, reading.actor_ids.astype(np.uint16)),
-        ".coverage.png": lambda p: images.write_png(
-            p, (255 * coverage().of_frame(reading, simulator.boxes(frame.time)) + 0.5).astype("u1")
-        ),
-        ".ply": lambda p: clouds.write_ply(p, reading, drive.origin, drive.epoch + frame.time),
-        ".pcd": lambda p: clouds.write_pcd(p, reading),
-        ".bin": lambda p: clouds.write_bin(p, reading, simulator.rig.mounts[frame.sensor]),
-        ".label": lambda p: clouds.write_labels(p, reading, labels()),
-        ".json": lambda p: write_json(p, annotations.world_boxes(simulator, frame)),
-        ".labels.json": lambda p: write_json(
-            p, annotations.sensor_labels(simulator, frame, labels())
-        ),
-    }
-    for ending, path in paths.items():
-        writers[ending](path)

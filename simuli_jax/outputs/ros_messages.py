@@ -10,7 +10,7 @@ from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.logs.formats.ros.messages import POINT_TYPES
 from simuli_jax.logs.log import Frame
-from simuli_jax.outputs.clouds import driver_rows
+from simuli_jax.outputs.clouds import autoware_rows, driver_rows
 from simuli_jax.sensors import lenses
 from simuli_jax.sensors.cameras import Camera
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
@@ -62,7 +62,8 @@ def _cloud(header: Any, rows: np.ndarray) -> Any:
 class Messages:
     """Those of one simulator's rig, for a bag or for a live stack."""
 
-    def __init__(self, simulator: Simulator) -> None:
+    def __init__(self, simulator: Simulator, autoware: bool = False) -> None:
+        self._autoware = autoware  # its layout of points
         self._rig, self.origin = simulator.rig, simulator.drive.origin
         self._epoch = max(simulator.drive.epoch, 1.0)  # ROS has no time before zero
         self.names = {name: _ros_name(name) for name in simulator.rig.sensors}
@@ -80,6 +81,9 @@ class Messages:
         """By topic."""
         name = self.names[frame.sensor]
         header = self.header(frame.time, name)
+        if isinstance(reading, LidarFrame) and self._autoware:
+            header = self.header(frame.time + float(reading.times.min()), name)
+            return {f"/{name}/points": _cloud(header, autoware_rows(reading))}
         if isinstance(reading, LidarFrame):
             return {f"/{name}/points": _cloud(header, driver_rows(reading))}
         camera = self._rig.sensors[frame.sensor]

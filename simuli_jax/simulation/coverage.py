@@ -35,8 +35,9 @@ class Coverage:
     as near. 0 says that none saw it, so that what is shown is a guess.
     """
 
-    def __init__(self, recorded: Simulator) -> None:
-        self._recorded = reduced(recorded, _PIXELS, antialias=False)
+    def __init__(self, recorded: Simulator, pixels: int = _PIXELS) -> None:
+        """With fewer `pixels` of each recorded image it is quicker and coarser."""
+        self._recorded = reduced(recorded, pixels, antialias=False)
         self._view = functools.lru_cache(_KEPT)(self._rendered)
 
     def of(self, frames: Snapshot) -> dict[str, Float[np.ndarray, "rows columns"]]:

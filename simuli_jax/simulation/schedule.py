@@ -56,6 +56,19 @@ def scheduled(simulator: Simulator, schedule: Schedule) -> list[Frame]:
     return sorted(frames, key=lambda frame: frame.time)
 
 
+def followers(simulator: Simulator, frames: Sequence[Frame]) -> dict[Frame, Frame]:
+    """Each frame's next one from its sensor, among these. The last gets one that is made up."""
+    following = {}
+    for name in dict.fromkeys(frame.sensor for frame in frames):
+        own = [frame for frame in frames if frame.sensor == name]
+        last, path = own[-1], simulator.path
+        time = 2 * last.time - own[-2].time if len(own) > 1 else last.time + _USUAL_PERIOD
+        mount = path.at(np.float64(last.time)).inverse() @ last.motion.world_from_local
+        beyond = Frame(name, "", time, path.motion(np.float64(time)).carrying(mount), True)
+        following |= dict(zip(own, [*own[1:], beyond], strict=True))
+    return following
+
+
 def end_of(simulator: Simulator, seconds: str = "") -> float:
     """That of FROM:TO, if it has one; or else of the recording, or of a path that outlasts it."""
     (first, last), times = simulator.span, simulator.path.times

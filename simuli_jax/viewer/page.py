@@ -70,6 +70,7 @@ class Page:
         self._actor = gui.add_dropdown("Actor", self._choices, hint="Or click one in the picture")
         self._shown_ids: dict[int, np.ndarray] = {}  # by client
         server.scene.on_click()(self._pick)
+        self._sides = gui.add_text("It", "", multiline=True, disabled=True)
         self._hiding = gui.add_checkbox("Hide", False)
         self._handle = server.scene.add_transform_controls(
             "/actor", scale=1.2, disable_rotations=True, depth_test=False, visible=False
@@ -145,6 +146,7 @@ class Page:
         session, name = self._session, self._names.get(self._actor.value)
         if self._changed("actor", name):
             self._hiding.value = name in session.hidden
+            self._sides.value = str(session.edited.sighting(name)) if name else ""
         elif name is not None:
             dragged = np.array(self._handle.position) - self._handle_at
             if np.abs(dragged).max() > 1e-3 or self._hiding.value != (name in session.hidden):

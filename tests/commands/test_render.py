@@ -88,7 +88,12 @@ def test_clouds_agree_with_each_other_and_with_the_street(out, truth):
 
     labels = np.fromfile(out / "lidar" / "09.label", "u4")
     moving, parked = 1 << 16 | 252, 2 << 16 | 10
-    assert {*labels} == {0, moving, parked}
+    road, other_ground, structure = 40, 49, 52
+    assert {*labels} - {0} == {road, other_ground, structure, moving, parked}
+    assert np.mean(labels[(np.abs(world[:, 1]) < 2) & (np.abs(world[:, 0]) < 25)] == road) > 0.99
+    assert np.mean(labels[world[:, 2] > 2.5] == structure) > 0.99
+    flow = np.load(out / "lidar" / "09.scene_flow.npy")
+    np.testing.assert_allclose(np.linalg.norm(flow[labels == moving], axis=-1), 0.2 * 8, atol=0.05)
     assert (ply["actor"][labels == moving] == 1).all()
     boxes = json.loads((out / "lidar" / "09.json").read_text())["boxes"]
     for box, label in zip(boxes, (moving, parked), strict=True):
@@ -116,6 +121,24 @@ def test_the_mcap_opens_in_foxgloves_library(out):
     np.testing.assert_allclose(first["/front/camera_info"].k, [105, 0, 79.5, 0, 105, 44.5, 0, 0, 1])
     assert first["/lidar/points"].width == PlyData.read(out / "lidar" / "01.ply")["vertex"].count
     assert [t.child_frame_id for t in first["/tf_static"].transforms] == ["front", "right", "lidar"]
+
+
+def test_autowares_points_are_the_same_points(out):
+    with (out / "test_autoware_bag" / "test_autoware_bag.mcap").open("rb") as file:
+        reader = make_reader(file, decoder_factories=[DecoderFactory()])
+        cloud = next(reader.iter_decoded_messages(["/lidar/points"]))[3]
+    names = "x y z intensity return_type channel azimuth elevation distance time_stamp"
+    layout = np.dtype([*zip(names.split(), "fffBBHfffI", strict=True)])
+    assert [(f.name, f.offset) for f in cloud.fields] == [
+        (n, f[1]) for n, f in layout.fields.items()
+    ]
+    assert [f.datatype for f in cloud.fields] == [7, 7, 7, 2, 2, 4, 7, 7, 7, 6]
+    rows = np.frombuffer(cloud.data, layout)
+    pcd = raw_rows(out / "lidar" / "01.pcd", b"DATA binary\n", "f4")
+    np.testing.assert_array_equal([rows["x"], rows["channel"]], [pcd["x"], pcd["ring"]])
+    np.testing.assert_allclose(rows["intensity"], 255 * pcd["intensity"], atol=0.51)
+    stamps = cloud.header.stamp.sec + 1e-9 * (cloud.header.stamp.nanosec + 1.0 * rows["time_stamp"])
+    np.testing.assert_allclose(stamps, 1.1 + pcd["time"], atol=1e-6)  # the bag's clock starts at 1
 
 
 def test_our_own_mcap_reads_back_and_trains(command, out, tmp_path):

@@ -137,8 +137,8 @@ def test_a_hidden_car_and_a_cut_one(sim):
 def test_coco_opens_in_pycocotools(out):
     coco = COCO(out / "test_coco.json")
     assert len(coco.getImgIds()) == 20
-    cars = coco.loadAnns(coco.getAnnIds(catIds=coco.getCatIds(["car"])))
-    assert len(cars) == len(coco.anns) > 10
+    cars = coco.loadAnns(coco.getAnnIds(catIds=coco.getCatIds(["car"]), iscrowd=False))
+    assert len(cars) == len(coco.getAnnIds(iscrowd=False)) > 10
     for car in cars:
         image = coco.imgs[car["image_id"]]
         pixels = cv2.imread(out / image["file_name"])
@@ -152,7 +152,9 @@ def test_coco_opens_in_pycocotools(out):
 def test_kitti_boxes_hold_their_points_and_project_onto_the_image(out):
     root = out / "test_kitti" / "front" / "training"
     assert (root.parent / "ImageSets" / "train.txt").read_text().split()[-1] == "000009"
-    theirs = list(KittiObjectDetectionInput(root / "label_2", "Car", "../image_2").get_labels())
+    theirs = list(
+        KittiObjectDetectionInput(root / "label_2", "Car,DontCare", "../image_2").get_labels()
+    )
     assert len(theirs) == 10
     for sample in theirs:
         stem = sample.image.filename.removesuffix(".png")
@@ -165,6 +167,8 @@ def test_kitti_boxes_hold_their_points_and_project_onto_the_image(out):
         points = cloud[:, :3] @ mount[:, :3].T + mount[:, 3]
         rows = np.loadtxt(root / "label_2" / f"{stem}.txt", usecols=range(1, 15), ndmin=2)
         for box, row in zip((thing.box for thing in sample.objects), rows, strict=True):
+            if row[0] == -1:  # a region to ignore
+                continue
             # As the devkit's readme has it: a turn about y, with the origin under the box's middle.
             (h, w, length), base = row[7:10], row[10:13]
             turn = cv2.Rodrigues(np.array([0, row[13], 0]))[0]
@@ -176,6 +180,25 @@ def test_kitti_boxes_hold_their_points_and_project_onto_the_image(out):
                 pixels = cv2.convertPointsFromHomogeneous(corners @ projection[:, :3].T)[:, 0]
                 found = [box.xmin, box.ymin, box.xmax, box.ymax]
                 np.testing.assert_allclose(found, np.r_[pixels.min(0), pixels.max(0)], atol=0.6)
+
+
+def test_a_side_cameras_kitti_cloud_faces_as_it_does_and_no_file_is_empty(sim, out):
+    root = out / "test_kitti" / "right"
+    lists = {path.stem: path.read_text().split() for path in root.glob("ImageSets/*")}
+    assert lists["val"] + lists["train"] == lists["trainval"] == [f"{i:06d}" for i in range(10)]
+    assert (len(lists["val"]), lists["test"]) == (2, [])
+    assert all(path.read_text().strip() for path in root.glob("training/label_2/*"))
+    frames, checked = [f for f in frames_of(sim, "test") if f.sensor == "right"], 0
+    for name, frame in zip(lists["trainval"], frames, strict=True):
+        lines = (root / "training" / "calib" / f"{name}.txt").read_text().splitlines()
+        mount = np.array(lines[5].split()[1:], float).reshape(3, 4)
+        np.testing.assert_allclose(mount[:, :3], [[0, -1, 0], [0, 0, -1], [1, 0, 0]], atol=0.02)
+        x, y, _ = frame.motion.world_from_local.rotate(np.array([0, 0, 1.0]))
+        for line in (root / "training" / "label_2" / f"{name}.txt").read_text().splitlines():
+            if line.startswith("Car"):  # which heads along the world's x
+                heading, checked = -np.pi / 2 - float(line.split()[-1]), checked + 1
+                assert np.cos(heading + np.arctan2(y, x)) > np.cos(np.radians(1))
+    assert checked
 
 
 @pytest.mark.parametrize("angles", [(0, 0, 90), (180, 0, 0), (0, 0, -135), (0, 30, 0)])

@@ -218,7 +218,9 @@ def test_the_readmes_animation_can_be_made(sim, monkeypatch):
     assert (first != last).mean() > 0.2
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/simulation.md", "docs/sensors.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/simulation.md", "docs/sensors.md", "docs/training_data.md"]
+)
 def test_the_docs_python_runs(page, street_run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "runs").mkdir()

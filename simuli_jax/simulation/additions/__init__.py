@@ -79,9 +79,9 @@ class Additions:
             own = bodies_of(bodies, troupe.bodies)
             arrays = drawing.over_image(drawn, own, troupe, self.daylight, job, time, arrays)
         if air := self.weather:
-            numbers = np.float32(air.extinction), np.float32(air.large_drops)
+            numbers = map(np.float32, (air.extinction, air.large_drops, self.recorded.clearance))
             key = key_of(air.seed, f"{name} weather", time)
-            arrays = veiled(arrays, *numbers, self.daylight, key, air.rain > 0)
+            arrays = veiled(arrays, job, *numbers, self.daylight, key, air.rain > 0)
         is_partly_shown = job.bonnet or job.lit is not None or job.scan.lit is not None
         return _outside_only(job, plain, arrays) if is_partly_shown else arrays
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from simuli_jax.geometry import harmonics
@@ -115,7 +116,7 @@ def over_image(
         now.motion, rays_of(job, ranges.shape), jnp.where(ranges > 0, ranges, _SKY)
     )
     sun, sky, sunlight = _shadows(now, troupe, daylight, points, ids, time)
-    colours = lighting.darkened(colours, sun, sky, daylight)
+    colours = lighting.darkened(colours, sun, sky, as_exposed(daylight, now.scene, job, time))
     if troupe.surfels is None:
         return colours, ranges, ids
     fine, *rest = _layer(now, troupe, daylight, sunlight, job)
@@ -132,6 +133,18 @@ def over_image(
         jnp.where(is_hit, found, ranges),
         jnp.where(is_hit, troupe.bodies[slots], ids),
     )
+
+
+def as_exposed(daylight: Daylight, stretch: Scene, job: Job, time: Array) -> Daylight:
+    """With its colours as this camera shows them: the road's low in the image, the sky's high."""
+    if job.recorded is None:
+        return daylight
+    cells = exposure_cells(stretch, job.at(time))
+    image = jnp.stack([daylight.sky] * 11 + [daylight.sunlit] + [daylight.shaded] * 5)[:, None]
+    sky, sunlit, shaded = jnp.clip(slice_grid(cells, image)[np.array([3, 11, 12]), 0], 0.02, 1)
+    is_overcast = (daylight.shaded == daylight.sunlit).all()
+    shaded = jnp.where(is_overcast, sunlit, jnp.minimum(shaded, sunlit))
+    return daylight._replace(sky=sky, sunlit=sunlit, shaded=shaded)
 
 
 def _shadows(

@@ -25,7 +25,8 @@ _ROUGH = 0.3  # metres over an actor's floor, up to which the scene is taken as 
 def sunlight_at(daylight: Daylight, points: Float[Array, "n 3"]) -> Float[Array, " n"]:
     """The share of the sun that reaches the road under each."""
     places = ((points[:, :2] - daylight.corner) / daylight.cell).T
-    return daylight.share_of_sun(map_coordinates(daylight.greys, [*places], 1, mode="nearest"))
+    look_up = jax.vmap(lambda plane: map_coordinates(plane, [*places], 1, mode="nearest"), 2, 1)
+    return daylight.share_of_sun(look_up(daylight.road))
 
 
 def lit(
@@ -125,6 +126,6 @@ def darkened(
     daylight: Daylight,
 ) -> Float[Array, "*n 3"]:
     """As deep as the scene's own shadows. What lies in one of those has no sun to lose."""
-    lost = (1 - sun) * daylight.share_of_sun(colours.mean(-1))
+    lost = (1 - sun) * daylight.share_of_sun(colours)
     kept = 1 - lost[..., None] * (1 - daylight.shaded / daylight.sunlit)
     return colours * kept * (_UNDER + (1 - _UNDER) * sky)[..., None]

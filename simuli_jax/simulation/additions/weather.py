@@ -11,17 +11,18 @@ from jaxtyping import Array, Bool, Float
 from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.colours import encoded, linear
 from simuli_jax.sensors.seeds import require_seed
-from simuli_jax.simulation.additions.arrays import Arrays
+from simuli_jax.simulation.additions.arrays import Arrays, rays_of
 from simuli_jax.simulation.recorded.daylight import Daylight
+from simuli_jax.simulation.sensing import Job
 
-LEAST_CONTRAST = 0.05  # that of a black target at the meteorological visibility
-_SKY_METRES = 3000.0  # of weather, before the sky
+_CONTRAST = 0.05  # that of a black target at the meteorological visibility
+_SKY_METRES, _HORIZON = 3000.0, 0.03  # of weather, before the sky; the rise from which there is sky
 # Marshall and Palmer's drops: so many a cubic metre and millimetre, falling off with their
 # diameter by 4.1 R^-0.21 a millimetre. Each takes twice its cross-section from a ray.
 _DROPS, _FALL_OFF, _FALL_OFF_POWER = 8000.0, 4.1, -0.21
 # A LiDAR just sees a target of this intensity at its greatest range.
 _RATED_INTENSITY, USUAL_RANGE = 0.1, 100.0
-_AIR_INTENSITY, _BLIND_METRES = 3e-4, 1.0  # of an echo from the air; the nearest that is heard
+_AIR_INTENSITY, _BLIND_METRES = 1e-4, 1.0  # of an echo from the air; the nearest that is heard
 # Near drops are streaks. By layer: its metres away; their width and length as shares of the
 # image's width; and their opacity.
 _STREAKS = ((1.5, 1 / 600, 1 / 18, 0.16), (4.0, 1 / 1200, 1 / 45, 0.2))
@@ -46,7 +47,7 @@ class Weather:
     @property
     def extinction(self) -> float:
         """The share of a ray's light that a metre of air takes."""
-        fog = -math.log(LEAST_CONTRAST) / self.visibility
+        fog = -math.log(_CONTRAST) / self.visibility
         return fog + (math.pi * _DROPS * 1e-6 / self._fall_off**3 if self.rain else 0)
 
     @property
@@ -62,17 +63,32 @@ class Weather:
 def airlight(daylight: Daylight) -> Float[Array, "3"]:
     """The fog's own light, linear: as bright as the sky, and nearly grey."""
     sky = linear(jnp.asarray(daylight.sky))
-    return (0.15 * sky / (sky.mean() + 1e-6) + 0.85) * jnp.minimum(sky.mean(), 0.6)
+    return (0.15 * sky / (sky.mean() + 1e-6) + 0.85) * jnp.minimum(sky.mean(), 0.7)
 
 
 @functools.partial(jax.jit, static_argnames="rains")
 def veiled(
-    arrays: Arrays, extinction: Array, drops: Array, daylight: Daylight, key: Array, rains: bool
+    arrays: Arrays,
+    job: Job,
+    extinction: Array,
+    drops: Array,
+    clearance: Array,
+    daylight: Daylight,
+    key: Array,
+    rains: bool,
 ) -> Arrays:
-    """A camera's frame, by Koschmieder's law. Its ranges and ids stay those of clear air."""
+    """A camera's frame, by Koschmieder's law. Its ranges and ids stay those of clear air.
+
+    `clearance` is the height of the vehicle's frame over the road.
+    """
     colours, ranges, ids = arrays
-    metres = jnp.where(ranges > 0, ranges, _SKY_METRES)
+    # Through a hole in the road a camera shows the sky's texture, which has learned the road.
+    falls = -job.mount.rotate(rays_of(job, ranges.shape).directions)[..., 2]
+    to_road = jnp.maximum(job.mount.position[2] + clearance, 0.1) / jnp.maximum(falls, 1e-6)
+    metres = jnp.where(ranges > 0, ranges, jnp.minimum(to_road, _SKY_METRES))
     clear = jnp.exp(-extinction * metres)
+    is_sky = daylight.likeness_to_sky(colours) * (-falls / _HORIZON).clip(0, 1) * (ids == 0)
+    clear += is_sky * (jnp.exp(-extinction * _SKY_METRES) - clear)
     for layer, (away, width, length, opacity) in enumerate(_STREAKS if rains else ()):
         streaks = _streaks(
             ranges.shape, width, length, drops * away, jax.random.fold_in(key, layer)

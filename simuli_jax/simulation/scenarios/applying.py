@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -17,10 +18,10 @@ from simuli_jax.runs.actors import body_of
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.simulation import acting, edits
 from simuli_jax.simulation.assets.asset import Asset
-from simuli_jax.simulation.assets.loading import load_asset
-from simuli_jax.simulation.assets.stock import STOCK
+from simuli_jax.simulation.doubts import silenced, warn_of
 from simuli_jax.simulation.inserting import with_assets
-from simuli_jax.simulation.scenarios import roles
+from simuli_jax.simulation.scattering import scattered
+from simuli_jax.simulation.scenarios import extras, roles
 from simuli_jax.simulation.scenarios.files import Scenario, load_scenario
 from simuli_jax.simulation.schedule import end_of
 from simuli_jax.simulation.simulator import Simulator, load
@@ -30,23 +31,33 @@ _PATH_KEYS = ("path", "delay", "speed", "move", "shift", "yaw_degrees")
 # By the version that brought them.
 _KEYS = {
     1: ("version", "path", "lane_shift", "actors"),
-    2: ("parameters", "vehicle", "route_metres", "seconds", "traffic"),
+    2: ("parameters", "vehicle", "route_metres", "seconds", "traffic", *extras.KEYS),
 }
 _ACTOR_KEYS = {
     1: ("copy_of", "from_run", *_PATH_KEYS, "remove"),
-    2: ("asset", "colour", "start", "actions", "yields"),
+    2: (*extras.ASSET_KEYS, "start", "actions", "yields"),
 }
 
 
-def apply_scenario(simulator: Simulator, path: str | Path | Scenario) -> Simulator:
-    """`path` is a file, a shipped scenario's name, or what `load_scenario` gave."""
+def apply_scenario(
+    simulator: Simulator,
+    path: str | Path | Scenario,
+    time: float | None = None,
+    sensors: Sequence[str] = (),
+) -> Simulator:
+    """`path` is a file, a shipped scenario's name, or what `load_scenario` gave.
+
+    What it scatters is in the view of these `sensors` at this `time`: by default any, at the start.
+    """
     scenario = path if isinstance(path, Scenario) else load_scenario(path)
     f = scenario.fields()
     _allow(f, _KEYS, scenario.version)
     actors = f.named_parts("actors")
     for part in actors.values():
         _allow(part, _ACTOR_KEYS, scenario.version)
-    with reading(f.path):
+        for key in () if "asset" in part else filter(part.__contains__, extras.ASSET_KEYS):
+            part.fail("needs an asset", key)
+    with reading(f.path), silenced():
         if "path" in f:
             simulator = edits.follow(simulator, _waypoints(f))
         if "lane_shift" in f:
@@ -63,6 +74,14 @@ def apply_scenario(simulator: Simulator, path: str | Path | Scenario) -> Simulat
             simulator = _edit_actor(simulator, name, part)
         if not f.choice("traffic", {"recorded": True, "none": False}, "recorded"):
             simulator = _cleared(simulator, [*bodies.values()])
+        rng, time = (
+            np.random.default_rng(scenario.seed),
+            simulator.span[0] if time is None else time,
+        )
+        if strays := [*extras.strays_of(f, rng)]:
+            simulator = scattered(simulator, strays, time, sensors, rng)
+        simulator = extras.with_conditions(simulator, f, scenario.seed)
+    warn_of(simulator, bodies.values())
     told = {bodies[name]: part.flag("yields", False) for name, part in actors.items()}
     yields = {**simulator.staging.yields, **(told if scenario.version > 1 else {})}
     source = {"file": str(scenario.path.absolute()), **scenario.draw}
@@ -81,8 +100,7 @@ def _allow(f: Fields, keys: dict[int, tuple[str, ...]], version: int) -> None:
 def _asset(f: Fields) -> Asset:
     if "start" not in f and "path" not in f:
         f.fail("needs a start or a path")
-    name, colour = f.text("asset"), f.raw("colour", None)
-    return load_asset(name if name.lower() in STOCK else f.file("asset"), colour=colour)
+    return extras.asset_of(f)
 
 
 def _has_role(f: Fields) -> bool:
