@@ -11,6 +11,7 @@ from simuli_jax.scene.bending import LATTICE, Bending
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.simulation.additions.cast import Limbs, Troupe, bodies_of
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
+from simuli_jax.simulation.sensing import single
 from simuli_jax.simulation.simulator import Simulator
 
 Points = Float[np.ndarray, "*n 3"]
@@ -23,7 +24,7 @@ def carried(
     """A frame's world points, `later - now` seconds after each was seen; and their velocities."""
     points, velocities, times = points.copy(), np.zeros_like(points), (now, later)
     motions = [jax.device_get(_motions(simulator.scene.bodies, np.float32(t))) for t in times]
-    for body in np.flatnonzero(np.bincount(frame.actor_ids.ravel())[1:]) + 1:
+    for body in (np.flatnonzero(np.bincount(frame.actor_ids.ravel())[1:]) + 1).tolist():
         own = frame.actor_ids == body
         before, after = (_one(motion, body) for motion in motions)
         local = before.to_local(points[own], delays := frame.rays.times[own])
@@ -50,7 +51,7 @@ def _limb_steps(
         return 0.0
 
     def offsets(time: float, places: Points) -> Points:
-        own = additions.to_draw(scene, np.float32(time)).at(sensor.world_from_local.position, time)
+        own = additions.to_draw(scene, single(time)).at(sensor.world_from_local.position, time)
         lattices, scales = jax.device_get(
             _lattices(own.bending, np.float32(time), own.bodies.sizes)
         )
@@ -65,6 +66,6 @@ def _limb_steps(
 
 
 @jax.jit
-def _posed(troupe: Troupe, bodies: Bodies, slot: int, time: jax.Array) -> jax.Array:
+def _posed(troupe: Troupe, bodies: Bodies, slot: jax.Array, time: jax.Array) -> jax.Array:
     own = troupe.outlines
     return Limbs.at(troupe.gaits, bodies, time).placed(own.points[slot], slot, own.limbs[slot])

@@ -36,8 +36,9 @@ def observe(
     for place, ((instrument, _), frame) in enumerate(zip(shots, frames, strict=True)):
         if additions or instrument.flaws:
             given = drawn, scene.bodies, additions, instrument, moment
-            is_image = isinstance(frame, CameraFrame)
-            frames[place] = (_image if is_image else _sweep)(frame, *given)  # type: ignore[operator]
+            frames[place] = (
+                _image(frame, *given) if isinstance(frame, CameraFrame) else _sweep(frame, *given)
+            )
     return [_only(frame, outputs) for frame in frames]
 
 

@@ -45,8 +45,8 @@ def scattered(
 ) -> Simulator:
     """At this time each is clear of all else, and in the view of one of these sensors."""
     vehicle, objects = simulator.path.at(np.float64(time)), objects_at(simulator, time)
-    ground, poses = simulator.additions.recorded.ground_near(vehicle.position), objects.motions
-    own, poses = Chassis.of(simulator).box(vehicle), poses.world_from_local
+    ground = simulator.additions.recorded.ground_near(vehicle.position)
+    own, poses = Chassis.of(simulator).box(vehicle), objects.motions.world_from_local
     taken = [own, *map(Upright, poses.position, yaw_of(poses), objects.sizes)]
     paths = {}
     for stray in strays:
@@ -117,5 +117,5 @@ def _path(
         # A metre at least, so that it has its speed at that time.
         ends.append(sign * max(metres[np.r_[is_free[1:], False].argmin()], 1.0))
     times = np.arange(min(span[0], time) - 0.3, max(span[1], time) + 0.4, 0.1)
-    along = np.clip(speed * (times - time), *ends)
+    along = np.clip(speed * (times - time), ends[0], ends[1])
     return Trajectory(times, Pose.upright(box.centres + along[:, None] * box.axes[0], box.yaws))

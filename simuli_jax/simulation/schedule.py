@@ -58,7 +58,7 @@ def scheduled(simulator: Simulator, schedule: Schedule) -> list[Frame]:
 
 def followers(simulator: Simulator, frames: Sequence[Frame]) -> dict[Frame, Frame]:
     """Each frame's next one from its sensor, among these. The last gets one that is made up."""
-    following = {}
+    following = dict[Frame, Frame]()
     for name in dict.fromkeys(frame.sensor for frame in frames):
         own = [frame for frame in frames if frame.sensor == name]
         last, path = own[-1], simulator.path

@@ -20,6 +20,7 @@ from simuli_jax.simulation.instrument import sense
 from simuli_jax.simulation.labels import Label, Labels, labels_of
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
 from simuli_jax.simulation.recorded.ground_map import TALLEST, GroundMap
+from simuli_jax.simulation.sensing import single
 from simuli_jax.simulation.simulator import Simulator
 
 _SKY = 1e5  # metres
@@ -103,7 +104,7 @@ class Truth:
         points, velocities = carried(
             simulator, self._points, self._frame, self._seen_from[1], later
         )
-        motion, here = single_precision(motion), np.dstack(np.indices(camera.shape)[::-1])
+        motion, here = single_precision(motion), np.moveaxis(np.indices(camera.shape)[::-1], 0, -1)
         there, before = here, self._frame.rays.times
         for _ in range(2 if camera.readout else 1):  # its line's time depends on where it lands
             delays = camera.times_at(np.clip(np.nan_to_num(there), 0, camera.shape[::-1]))
@@ -120,7 +121,7 @@ class Truth:
         frame: Any = self._frame
         plain: Any = frame
         if additions.weather or self._instrument.flaws or frame.colours is None:
-            drawn = additions.to_draw(simulator.scene, np.float32(self._time))
+            drawn = additions.to_draw(simulator.scene, single(self._time))
             (plain,) = sense(drawn, [(self._instrument, frame.motion)], self._time)
         likeness = additions.daylight.likeness_to_sky(np.asarray(plain.colours))
         is_over = self._points[..., 2] > self._seen_from[0].world_from_local.position[2]

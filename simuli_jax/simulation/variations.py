@@ -56,7 +56,7 @@ class Variations:
 
     def _drawn(self, rng: np.random.Generator) -> Variation:
         scenario = self.scenario.drawn(int(rng.integers(2**31)))
-        time = self.frames[rng.integers(len(self.frames))].time
+        time = self.frames[int(rng.integers(len(self.frames)))].time
         with warnings.catch_warnings(action="ignore", category=EditWarning):  # the labels tell
             edited = scenarios.apply_scenario(self.simulator, scenario, time, self.sensors)
         frames = [self._frame(edited, name, time) for name in self.sensors]

@@ -64,7 +64,7 @@ def lit(
 
 
 class Casters(NamedTuple):
-    """In the world. Only slots 1 to `count` are looked at."""
+    """In the world. Only slots 1 to `last` are looked at."""
 
     outlines: Float[Array, "slots points 3"]
     middles: Float[Array, "slots 3"]
@@ -72,7 +72,7 @@ class Casters(NamedTuple):
     sizes: Float[Array, "slots 3"]
     bodies: Int[Array, " slots"]
     present: Bool[Array, " slots"]
-    count: Int[Array, ""]
+    last: Int[Array, ""]
 
 
 def shadows(
@@ -111,7 +111,7 @@ def shadows(
             light[1] * (1 - hidden(up, _BLURS[1]) * is_floor),
         )
 
-    return jax.lax.fori_loop(1, casters.count + 1, shaded, (jnp.ones_like(x), jnp.ones_like(x)))
+    return jax.lax.fori_loop(1, casters.last + 1, shaded, (jnp.ones_like(x), jnp.ones_like(x)))
 
 
 def _blurring(deviation: float) -> Float[np.ndarray, "side side"]:

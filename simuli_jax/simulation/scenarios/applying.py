@@ -29,11 +29,11 @@ from simuli_jax.simulation.staging import Role
 
 _PATH_KEYS = ("path", "delay", "speed", "move", "shift", "yaw_degrees")
 # By the version that brought them.
-_KEYS = {
+_KEYS: dict[int, tuple[str, ...]] = {
     1: ("version", "path", "lane_shift", "actors"),
     2: ("parameters", "vehicle", "route_metres", "seconds", "traffic", *extras.KEYS),
 }
-_ACTOR_KEYS = {
+_ACTOR_KEYS: dict[int, tuple[str, ...]] = {
     1: ("copy_of", "from_run", *_PATH_KEYS, "remove"),
     2: (*extras.ASSET_KEYS, "start", "actions", "yields"),
 }

@@ -44,8 +44,10 @@ def with_conditions(simulator: Simulator, f: Fields, seed: int) -> Simulator:
         simulator = conditions.weather(simulator, *numbers)
     if "sun" in f:
         (own := f.part("sun")).allow("azimuth_degrees", "elevation_degrees", "shade")
-        angles = (math.radians(own.number(f"{key}_degrees")) for key in ("azimuth", "elevation"))
-        simulator = conditions.sun(simulator, *angles, shade=own.number("shade"))
+        azimuth, elevation = (
+            math.radians(own.number(f"{key}_degrees")) for key in ("azimuth", "elevation")
+        )
+        simulator = conditions.sun(simulator, azimuth, elevation, own.number("shade"))
     for name, own in f.named_parts("flaws").items():
         flaws = {key.strip().lower(): own.number(key.strip()) for key in own}
         simulator = conditions.flaws(simulator, name, **{"seed": seed} | flaws)
