@@ -74,5 +74,5 @@ def _smeared(light: Array, x: Array, y: Array, travel: Array) -> Array:
         columns = jnp.round(x + share * travel[..., 0]).clip(0, width - 1).astype(jnp.int32)
         return total + light[rows, columns], None
 
-    shares = (np.arange(_TAPS, dtype=np.float32) + 0.5) / _TAPS - 0.5
+    shares = (jnp.arange(_TAPS) + 0.5) / _TAPS - 0.5
     return jax.lax.scan(added, jnp.zeros_like(light), shares)[0] / _TAPS

@@ -42,7 +42,7 @@ class Variations:
     seed: int
 
     def at(self, index: int) -> Variation:
-        """A draw is kept with a chance of a power of its trust. Of a few that all fail, the best."""
+        """The more a draw is trusted, the likelier it is kept. Of a few that fail, the best."""
         rng, tried = np.random.default_rng([self.seed, index]), []
         for _ in range(_TRIES):
             tried.append(own := self._drawn(rng))

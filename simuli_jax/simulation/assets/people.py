@@ -44,14 +44,14 @@ def _down(angle: float, length: float) -> Float[np.ndarray, "3"]:
 
 
 def _walking(phase: float, swing: float = 1.0) -> Joints:
-    legs, arms = [], []
+    legs, arms = list[np.ndarray](), list[np.ndarray]()
     for side, own in ((1, phase), (-1, phase + np.pi)):
         thigh = swing * (0.1 + 0.31 * np.sin(own))
         knee = swing * (0.1 + 0.85 * max(np.cos(own + 0.5), 0) ** 2)
-        steps = [[0, 0.095 * side, 0], _down(thigh, _THIGH), _down(thigh - knee, _SHIN)]
+        steps = [np.array([0, 0.095 * side, 0]), _down(thigh, _THIGH), _down(thigh - knee, _SHIN)]
         legs.append(np.cumsum(steps, axis=0))
         arm, out = -0.35 * swing * np.sin(own), np.array([0, 0.035 * side, 0])
-        steps = [[0, 0.19 * side, _TRUNK - 0.02], _down(arm, _UPPER_ARM) + out]
+        steps = [np.array([0, 0.19 * side, _TRUNK - 0.02]), _down(arm, _UPPER_ARM) + out]
         arms.append(np.cumsum([*steps, _down(arm + 0.2 + 0.2 * swing, _FOREARM)], axis=0))
     hips = np.array([0, 0, _ANKLE - min(leg[2, 2] for leg in legs)])  # one foot is on the ground
     return Joints(hips, hips + np.array([0.01, 0, _TRUNK]), hips + np.array([*legs, *arms]))
@@ -155,7 +155,9 @@ def cyclist() -> tuple[Surfels, Gait]:
 def _bicycle() -> Surfels:
     back, front = (-0.52, 0, _WHEEL), (0.54, 0, _WHEEL)
     seat, head, stem = (-0.25, 0, 0.8), (0.37, 0, 0.84), (0.35, 0, 1.0)
-    tubes = [(back, _AXLE), (back, seat), (_AXLE, seat), (_AXLE, head), (seat, head), (front, stem)]
+    tubes = np.array(
+        [(back, _AXLE), (back, seat), (_AXLE, seat), (_AXLE, head), (seat, head), (front, stem)]
+    )
     spacing = 0.7 * _SPACING
 
     def frame(p: Points) -> Values:

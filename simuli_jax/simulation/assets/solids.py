@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -12,6 +12,7 @@ from simuli_jax.geometry.arrays import lengths, normalised
 from simuli_jax.geometry.colours import linear
 from simuli_jax.simulation.assets.asset import OPAQUE, THICKNESS, Surfels
 
+Triple: TypeAlias = Sequence[float] | np.ndarray
 Points: TypeAlias = Float[np.ndarray, "n 3"]
 Values: TypeAlias = Float[np.ndarray, " n"]
 Solid: TypeAlias = Callable[[Points], Values]  # about the distance to its skin
@@ -45,25 +46,23 @@ def union(rounding: float, *values: Values) -> Values:
     return -common(rounding, *(-value for value in values))
 
 
-def box(p: Points, middle: Sequence[float], size: Sequence[float], rounding: float) -> Values:
+def box(p: Points, middle: Triple, size: Triple, rounding: float) -> Values:
     outside = np.abs(p - middle) - np.array(size) / 2 + rounding
     return lengths(outside.clip(0)) + outside.max(-1).clip(max=0) - rounding
 
 
-def ellipsoid(p: Points, middle: Sequence[float], radii: Sequence[float]) -> Values:
+def ellipsoid(p: Points, middle: Triple, radii: Triple) -> Values:
     return (lengths((p - middle) / radii) - 1) * min(radii)
 
 
-def rod(p: Points, start: Sequence[float], end: Sequence[float], *radii: float) -> Values:
+def rod(p: Points, start: Triple, end: Triple, *radii: float) -> Values:
     """With round ends. It may taper from one radius to a second."""
     along = np.subtract(end, start)
     share = ((p - start) @ along / (along @ along)).clip(0, 1)
     return lengths(p - start - share[:, None] * along) - radii[0] - share * (radii[-1] - radii[0])
 
 
-def skin(
-    solid: Solid, low: Sequence[float], high: Sequence[float], spacing: float
-) -> tuple[Points, Points]:
+def skin(solid: Solid, low: Triple, high: Triple, spacing: float) -> tuple[Points, Points]:
     """Evenly spaced points on it, between these corners; and their normals."""
     side = spacing * 2**_HALVINGS
     axes = (np.arange(a, b + side, side) for a, b in zip(low, high, strict=True))
@@ -83,10 +82,10 @@ def surfels(
     points: Points,
     normals: Points,
     spacing: float,
-    coats: Sequence[tuple[Material, Bool[np.ndarray, " n"] | bool]],
+    coats: Sequence[tuple[Material, Any]],
     limb: int = 0,
 ) -> Surfels:
-    """Each coat covers those before it."""
+    """Each coat has a mask, or True for all. It covers those before it."""
     table, count = np.zeros((len(points), 5)), len(points)
     for material, where in coats:
         table[np.broadcast_to(where, count)] = *material.srgb, material.gloss, material.intensity

@@ -71,5 +71,7 @@ def stock(name: str) -> Asset:
     rows, gait = make()
     asset = Asset.boxed(Surfels.joined([rows]), label, gait)
     painted = np.isclose(rows.albedos, linear(np.array(PAINT.srgb) / 255)).all(-1)
-    asset = dataclasses.replace(asset, painted=painted).coloured(linear(np.array(colour) / 255))
+    asset = dataclasses.replace(asset, painted=np.asarray(painted)).coloured(
+        linear(np.array(colour) / 255)
+    )
     return asset.scaled(_CHILD) if name == "child" else asset

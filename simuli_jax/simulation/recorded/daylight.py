@@ -156,7 +156,7 @@ def _sun(
     edges = levels - _FLATTENING * levels[around.reshape(len(points), -1)].mean(1)
     levels, edges = ((own - own.mean()) / (own.std() + 1e-9) for own in (levels, edges))
 
-    def fit(angles: tuple[float, float], levels: np.ndarray = edges) -> float:
+    def fit(angles: tuple[AnyArray, AnyArray], levels: np.ndarray = edges) -> float:
         is_shaded = _are_shaded(casters, points, directions_of(*np.array(angles)))
         share = is_shaded.mean()
         return float(-np.mean(levels * is_shaded) / np.sqrt(share * (1 - share) + 1e-3))

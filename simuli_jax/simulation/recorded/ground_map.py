@@ -52,7 +52,7 @@ def ground_map(
 
     def sums(points: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         bounds = (corner[:, None] + CELL * np.array([-0.5, _SIDE - 0.5])).tolist()
-        return np.histogram2d(*points.T[:2], _SIDE, bounds, weights=weights)[0]
+        return np.histogram2d(points[:, 0], points[:, 1], _SIDE, bounds, weights=weights)[0]
 
     def means(own: Scenery, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the ground. A cell that has none takes the nearest, and tells how far that is."""
