@@ -18,6 +18,7 @@ _MIN_UPRIGHTNESS = np.cos(np.radians(35))
 _PASSES = ((12.0, 0.4), (8.0, 0.3), (4.0, 0.25), (4.0, 0.2), (2.0, 0.15))
 # The steepest ramp or bank that is followed; the widest gap between rings that it is followed over.
 STEEPEST, _GAP, _NEIGHBOURS = 0.25, 4.0, 12
+_CAR_CELLS = 15  # a rise that has no more cells may be the top of a car
 _HEADROOM = 2.0  # metres: what is higher than this may hang over bare ground
 
 
@@ -105,9 +106,18 @@ def _joined(
     limits = ROAD / 2 + STEEPEST * gaps
     free = bare & ~(drops > limits).any(1)
     links = (np.abs(drops) < limits) & free[:, None] & np.r_[free, False][others]
-    pairs = np.nonzero(links)[0], others[links]
-    graph = sparse.coo_array((links[links], pairs), (len(lows),) * 2)
-    groups = sparse.csgraph.connected_components(graph, directed=False)[1]
+
+    def groups_by(links: Bool[np.ndarray, "n neighbours"]) -> np.ndarray:
+        pairs = np.nonzero(links)[0], others[links]
+        graph = sparse.coo_array((links[links], pairs), (len(lows),) * 2)
+        return sparse.csgraph.connected_components(graph, directed=False)[1]
+
+    # Across the blind ring around the sensor, the step up to a car's bonnet is not steep either.
+    groups, rises = (
+        groups_by(links),
+        groups_by(links & ~starts[:, None] & ~np.r_[starts, True][others]),
+    )
+    free &= starts | (np.bincount(rises)[rises] > _CAR_CELLS)
     return free & np.isin(groups, groups[starts & free & (np.hypot(*lows.T[:2]) < _PLANE_REACH)])
 
 

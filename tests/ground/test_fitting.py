@@ -28,3 +28,9 @@ def test_the_ground_follows_slopes_and_carries_on_under_a_car(name):
 def test_a_flat_roof_is_no_ground():
     roof = 1.2 * ((np.abs(X - 20) < 8) & (np.abs(Y - 8) < 4))
     assert abs(fit_ground(np.c_[X, Y, roof], SENSOR).height_at(np.array([[20.0, 8]]))) < 0.1
+
+
+def test_a_bonnet_inside_the_lowest_ring_is_no_ramp():
+    is_seen, is_bonnet = np.hypot(X, Y) > 7, (np.abs(X) < 2) & (np.abs(Y - 3.2) < 0.8)
+    points = np.c_[X, Y, 0.9 * is_bonnet][is_seen | is_bonnet]
+    assert abs(fit_ground(points, SENSOR).height_at(np.array([[0, 3.2]]))) < 0.1
