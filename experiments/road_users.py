@@ -1,4 +1,8 @@
-"""Found tracks and odometry against a log's labels and poses: python -m experiments.road_users LOG.
+"""Found road users and odometry against a log's labels and poses.
+
+python -m experiments.road_users LOG [BOXES]
+
+BOXES is a table of labels, as `--boxes` takes it, for a log that has none of its own.
 
 A labelled box counts if its object travels over 2 m and a training sweep has 10 returns in it. It
 is found if a found box's middle is within 1 m, or within the labelled box. Found boxes count only
@@ -8,27 +12,39 @@ in a camera's view, as KITTI labels nothing else.
 import dataclasses
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from experiments import common
 from experiments.stripped import sweeps_alone
 from simuli_jax.geometry import rotations
+from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.logs.formats import read_recording
 from simuli_jax.logs.log import Log, ReadOptions, Track
+from simuli_jax.logs.pose_files import read_boxes
+from simuli_jax.logs.recording import Box
+from simuli_jax.scene.bodies import LINGER_SECONDS
 from simuli_jax.scene.classes import class_of
+from simuli_jax.survey.actors import tracks
 from simuli_jax.survey.assemble import assemble
+from simuli_jax.survey.survey import Survey
 
 MIN_TRAVEL, MIN_RETURNS, NEAR = 2.0, 10, 30.0
+REACH, BESIDE, MIN_FRAMES = 40.0, 2.5, 3
+FURNITURE = ("sign", "cone", "barrier", "object")
+AHEAD = np.eye(3)[0]
 
 
 def travel(track: Track) -> float:
     return float(np.linalg.norm(np.ptp(track.path.world_from_local.position, axis=0)))
 
 
-def at(tracks: tuple[Track, ...], moment: float) -> list[Track]:
-    return [t for t in tracks if t.path.times[0] - 0.06 <= moment <= t.path.times[-1] + 0.06]
+def at(among: tuple[Track, ...], moment: float) -> list[Track]:
+    return [t for t in among if t.path.times[0] - 0.06 <= moment <= t.path.times[-1] + 0.06]
 
 
 def in_view(log: Log, moment: np.float64, points: np.ndarray) -> np.ndarray:
@@ -59,6 +75,8 @@ def detection(labelled: Log, found: Log) -> list[float]:
                 wanted.add(track.name)
                 matched |= {track.name} if near.any() else set()
         right += [*is_right[in_view(labelled, moment, middles)]]
+    if not recalled:
+        return [np.nan, np.nan, np.nan, 0, 0]
     hit, is_near = np.transpose(recalled)
     return [hit[is_near].mean(), hit.mean(), float(np.mean(right)), len(matched), len(wanted)]
 
@@ -80,6 +98,56 @@ def parked(labelled: Log, found: Log) -> list[float]:
     return [len(recalled), float(np.mean(recalled)), len(right), float(np.mean(right))]
 
 
+def whole_road_users(boxes: Sequence[Box], given: Trajectory | None, found: Log) -> list[float]:
+    """How many move and their recall, the same of those that stand, precision, and right facing.
+
+    Each counts once, by its frames within `REACH`. A label and an actor that are `BESIDE` each
+    other in half of the frames of either make that one right.
+    """
+    drive, actors, by_time = found.drive, (*found.tracks, *found.parked), {}
+    for box in boxes:
+        moment = np.float64(box.time - drive.epoch)
+        if drive.span[0] <= moment <= drive.span[1] and class_of(box.label).name not in FURNITURE:
+            by_time.setdefault(moment, []).append(box)
+    lives = [t.path.times[[0, -1]] + [-LINGER_SECONDS, LINGER_SECONDS] for t in found.tracks]
+    lives += [drive.span] * len(found.parked)
+    theirs, ours = [], []
+    for moment, labels in by_time.items():
+        vehicle = drive.vehicle.at(moment)
+        present = [a for a, life in zip(actors, lives, strict=True) if life[0] <= moment <= life[1]]
+        poses = [vehicle.inverse() @ actor.path.at(moment) for actor in present]
+        places = np.reshape([pose.position[:2] for pose in poses], (-1, 2))
+        is_real = np.zeros(len(present), bool)
+        for box in labels:
+            pose = box.pose
+            if given and not box.on_vehicle:
+                pose = given.at(np.float64(box.time)).inverse() @ pose
+            gaps = np.linalg.norm(places - pose.position[:2], axis=-1)
+            is_real |= (beside := gaps < BESIDE)
+            facing = (
+                poses[gaps.argmin()].rotate(AHEAD) @ pose.rotate(AHEAD) if beside.any() else None
+            )
+            if np.hypot(*pose.position[:2]) < REACH:
+                theirs.append((box.name, beside.any(), facing, *(vehicle @ pose).position[:2]))
+        near = np.flatnonzero(np.hypot(*places.T) < REACH)
+        ours += [(present[i].name, is_real[i]) for i in near]
+
+    def grouped(rows: list[tuple], *columns: str) -> Any:
+        table = pd.DataFrame(rows, columns=["name", *columns])
+        return table[table.groupby("name").name.transform("size") >= MIN_FRAMES].groupby("name")
+
+    truth = grouped(theirs, "found", "facing", "x", "y")
+    is_found, moves = (
+        truth.found.mean() >= 0.5,
+        np.hypot(*truth[["x", "y"]].agg(np.ptp).values.T) > MIN_TRAVEL,
+    )
+    recalls = [
+        figure for kind in (moves, ~moves) for figure in (int(kind.sum()), is_found[kind].mean())
+    ]
+    precision = (grouped(ours, "real").real.mean() >= 0.5).mean()
+    return [*recalls, precision, (truth.facing.mean().dropna() > 0).mean()]
+
+
 def drift(given: Log, estimated: Log) -> list[float]:
     """Of the LiDAR, from the first sweep to the last: the distance, and the misses in m and °."""
     steps = []
@@ -92,18 +160,34 @@ def drift(given: Log, estimated: Log) -> list[float]:
     return [driven, float(np.linalg.norm(miss.position)), turn]
 
 
-def main(path: Path) -> None:
+def with_labels(found: Survey, boxes: Sequence[Box]) -> Log:
+    """On the path that was estimated, for a log that has no poses."""
+    assert found.estimates
+    path = found.estimates.route.path
+    moving = tracks.tracks_of(boxes, path, found.drive, are_swept=False)
+    parked = tracks.parked_of(boxes, path, found.drive, moving)
+    return dataclasses.replace(found, tracks=moving, parked=parked)
+
+
+def main(path: Path, table: Path | None = None) -> None:
     options = ReadOptions()
     recording = read_recording(path, options)
     bare = dataclasses.replace(recording, boxes=())
-    if recording.boxes:
-        labelled, start = assemble(recording, options), time.monotonic()
-        found, seconds = assemble(bare, options), time.monotonic() - start
-        header = ["Recall within 30 m", "Recall", "Precision", "Tracks found", "Of", "Seconds"]
+    if table:
+        recording = dataclasses.replace(recording, boxes=read_boxes(table), boxes_are_swept=False)
+    if boxes := recording.boxes:
+        start = time.process_time()
+        found, seconds = assemble(bare, options), time.process_time() - start
+        labelled = assemble(recording, options) if recording.vehicle else with_labels(found, boxes)
+        header = ["Recall within 30 m", "Recall", "Precision", "Tracks found", "Of", "CPU seconds"]
         print(common.table(header, [[*detection(labelled, found), seconds]]))
         print(
             common.table(["Parked cars", "Recall", "Found", "Precision"], [parked(labelled, found)])
         )
+        header = ["Moving", "Recall", "Standing", "Recall", "Precision", "Facing rightly"]
+        print(common.table(header, [whole_road_users(boxes, recording.vehicle, found)]))
+    if not recording.vehicle:
+        return
     as_given = ReadOptions(register_sweeps="no", find_actors="no")
     given = assemble(bare, as_given)
     blind = sweeps_alone(given, None)
@@ -114,4 +198,4 @@ def main(path: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(*map(Path, sys.argv[1:3]))

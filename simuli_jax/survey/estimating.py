@@ -92,7 +92,7 @@ def _surveyed(
     if first := next(iter(lidars.values()), None):
         first = _on(chosen, first, chosen.given or rough_path(first))
         first = lidar_fitting.decided(first, cameras.values(), not chosen.given)
-    route = _route(chosen, first)
+    route = _route(chosen, first, [*cameras.values()])
 
     def fitted(reader: SweepReader) -> SweepReader:
         if not (first and reader.name == first.name):
@@ -112,13 +112,15 @@ def _on(chosen: Selection, reader: SweepReader, path: Trajectory) -> SweepReader
     return SweepReader.of(chosen, reader.name, path, reader.fit)
 
 
-def _route(chosen: Selection, lidar: SweepReader | None) -> Route:
+def _route(chosen: Selection, lidar: SweepReader | None, cameras: list[ImageReader]) -> Route:
     given, options, imu = chosen.given, chosen.options, chosen.recording.imu
     is_unlabelled = not (chosen.boxes or options.boxes)
     finds = bool(lidar) and {"auto": is_unlabelled, "yes": True, "no": False}[options.find_actors]
     if lidar and (chosen.polishes or finds):
         held_out = [c for c in chosen.captures[lidar.name] if options.holds_out(c.index)]
-        route = find_route(lidar, held_out, given, chosen.boxes, chosen.polishes, finds, imu)
+        route = find_route(
+            lidar, held_out, given, chosen.boxes, chosen.polishes, finds, imu, cameras
+        )
     else:
         assert given
         route = Route(given, given, [], [])

@@ -15,15 +15,17 @@ from simuli_jax.logs.findings import Finding
 from simuli_jax.logs.log import Track
 from simuli_jax.logs.recording import Box, Capture, Fixes, Imu, Points
 from simuli_jax.logs.skipping import readable
+from simuli_jax.sensors.platform import Platform
 from simuli_jax.survey.actors import tracks
+from simuli_jax.survey.actors.foliage import Foliage
 from simuli_jax.survey.actors.moving_points import find_obstacles
-from simuli_jax.survey.actors.parked_cars import find_parked_cars
 from simuli_jax.survey.actors.road_users import find_road_users
 from simuli_jax.survey.path import satellites
 from simuli_jax.survey.path.odometry import estimate_path
 from simuli_jax.survey.path.polishing import drafted, finished
 from simuli_jax.survey.path.surfaces import Excluded
 from simuli_jax.survey.path.sweeps import Undone, sweeps_of
+from simuli_jax.survey.sensors.cameras import ImageReader
 from simuli_jax.survey.sensors.sweeps import SweepReader
 
 # A vehicle that stands at the origin. Sweeps can be read on it before the path is known.
@@ -57,11 +59,13 @@ def find_route(
     polishes: bool,
     finds_actors: bool,
     imu: Imu | None = None,
+    cameras: Sequence[ImageReader] = (),
 ) -> Route:
     """It starts from `reader`'s path. `boxes` are in the vehicle's frame."""
     path = reader.path
     if not polishes:
-        return Route(path, path, _road_users(reader, path, boxes) if finds_actors else [], [])
+        found = _road_users(reader, cameras, path, boxes) if finds_actors else []
+        return Route(path, path, found, [])
     text = (
         f"the poses are corrected by registering the training sweeps of {reader.name}; "
         "--register_sweeps=no keeps them as they are"
@@ -71,7 +75,7 @@ def find_route(
     is_undone = not given and reader.points == Points.COMPENSATED
     undone = Undone(path, reader.mount, reader.delay) if is_undone else None
     draft = drafted(path, sweeps_of(_clouds(reader, "poses"), reader.period, undone), given, imu)
-    found = _road_users(reader, draft.path, boxes) if finds_actors else []
+    found = _road_users(reader, cameras, draft.path, boxes) if finds_actors else []
     clouds = (cloud for _, cloud in readable(reader.cloud, [] if given else held_out))
     excluded = _inside(tracks.movers([*boxes, *found], draft.path))
     paths = finished(draft, sweeps_of(clouds, reader.period, undone), excluded)
@@ -84,13 +88,17 @@ def _clouds(reader: SweepReader, purpose: str) -> Iterator[TimedCloud]:
     yield from tqdm.tqdm(clouds, purpose, count, leave=False, unit="sweep", disable=None)
 
 
-def _road_users(reader: SweepReader, path: Trajectory, boxes: Sequence[Box]) -> list[Box]:
+def _road_users(
+    reader: SweepReader, cameras: Sequence[ImageReader], path: Trajectory, boxes: Sequence[Box]
+) -> list[Box]:
     """Those that have no box yet, named by class and number."""
     obstacles = find_obstacles(_clouds(reader, "road users"), path, reader.mount.position)
     is_boxed, taken = _inside(tracks.movers(boxes, path)), {box.name for box in boxes}
     found, numbers = [], collections.Counter[str]()
-    movers = find_road_users(obstacles)
-    for place, user in enumerate([*movers, *find_parked_cars(obstacles, movers)]):
+    ground, sensor = obstacles[0].ground, obstacles[0].sensor
+    level = reader.mount.position[2] - sensor[2] + ground.height_at(sensor[None, :2])[0]
+    platform = Platform.of({reader.name: reader.mount}, path, level)
+    for user in find_road_users(obstacles, platform, Foliage(cameras, path, obstacles)):
         times, poses = user.path.times, user.path.world_from_local
         if np.mean([is_boxed(t, poses.position[i, None]) for i, t in enumerate(times)]) > 0.3:
             continue
@@ -98,9 +106,9 @@ def _road_users(reader: SweepReader, path: Trajectory, boxes: Sequence[Box]) -> 
         while not name or name in taken:
             numbers[user.label] += 1
             name = f"{user.label.lower()}_{numbers[user.label]}"
-        poses, moves = path.at(times).inverse() @ poses, place < len(movers)
+        poses = path.at(times).inverse() @ poses
         found += [
-            Box(name, user.label, time, poses[i], user.size, moves=moves, on_vehicle=True)
+            Box(name, user.label, time, poses[i], user.size, moves=user.moves, on_vehicle=True)
             for i, time in enumerate(times)
         ]
     return found

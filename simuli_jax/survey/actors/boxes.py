@@ -23,9 +23,11 @@ SIZES = {
     "Truck": (6.0, 2.2, 2.4),
 }
 _WALKING_SPEED = 2.5
+_HEAD = 1.45  # metres: a group of people is higher than this
 # A sighting's error over the acceleration that is usual: 5 cm and 1.5 m/s².
 _SMOOTHING = (0.05 / 1.5) ** 2
 _SHAPE_VIEWS, _WELL_SEEN = 40, 30
+_PULLING_AWAY = 0.7  # the seconds that pass before the points of one that starts have moved
 
 
 class RoadUser(NamedTuple):
@@ -34,9 +36,18 @@ class RoadUser(NamedTuple):
     path: Trajectory  # of its box's middle, with a pose for each sighting
     jitter: float  # the sightings' usual distance from that path
 
-    def holds(self, time: float, points: Float[np.ndarray, "n 3"], margin: float) -> np.ndarray:
-        local = self.path.at(np.float64(time)).inverse().apply(points)
-        return (np.abs(local) < self.size / 2 + margin).all(-1)
+    @property
+    def moves(self) -> bool:
+        return len(self.path.times) > 1
+
+    @property
+    def is_vehicle(self) -> bool:
+        return self.label in ("Car", "Truck")
+
+    def place_at(self, time: float) -> Place:
+        pose = self.path.at(np.float64(time))
+        x, y, _ = pose.rotate(np.array([1.0, 0, 0]))
+        return Place(pose.position[:2], float(np.arctan2(y, x)))
 
 
 def smoothed(
@@ -70,19 +81,28 @@ def boxed(sweeps: Spool[Obstacles], sightings: Sequence[Sighting]) -> RoadUser:
     is_rigid = np.hypot(*(high - low)[:2]) > RIGID_EXTENT
     yaws = _headings(velocities(4 if is_rigid else 40), np.array([p.yaw for p in places]))
     places = [Place(place.xy, yaw) for place, yaw in zip(places, yaws, strict=True)]
+    rests = _rests(times, sightings)
+    fitted = np.setdiff1d(np.arange(len(times)), [i for rest, _ in rests for i in rest])
     # Each half of the sightings is laid on the other's shape, which undoes the drift of following.
     for half in (0, 1, 0, 1):
         shape = _shape(places[1 - half :: 2], views[1 - half :: 2])
-        for i in range(half, len(places), 2):
+        for i in fitted[fitted % 2 == half]:
             start = Place(places[i].xy, yaws[i])
             places[i] = shape.fitted(start, views[i], 0.4, 0.04 if is_rigid else 1e-4)
+        for rest, ends in rests:
+            x, y, yaw = np.mean([(*places[i].xy, places[i].yaw) for i in ends], axis=0)
+            for i in rest:
+                places[i] = Place(np.array([x, y]), yaw)
     yaws = smoothed(times, np.array([place.yaw for place in places]), 8)
     places = [Place(place.xy, yaw) for place, yaw in zip(places, yaws, strict=True)]
 
     low, high = bounds()
     if high[2] > CLUSTERED - 0.2 and high[0] - low[0] > 4:
         high[2] = max(high[2], _roof(sweeps, sightings, places, low, high))
-    label = _class(high[:2] - low[:2], high[2], np.percentile(np.hypot(*velocities().T), 80))
+    speeds = np.hypot(*velocities().T)
+    # By the way covered and not by time, as it may wait for most of the time.
+    speed = np.quantile(speeds, 0.5, weights=speeds + 1e-6, method="inverted_cdf")
+    label = _class(high[:2] - low[:2], high[2], speed)
     size = np.maximum(np.r_[high[:2] - low[:2], high[2] + 0.05], SIZES[label])
     sensors = [p.to_body(sweeps[s.sweep].sensor) for p, s in zip(places, sightings, strict=True)]
     # It grows on the side that the sensor never was.
@@ -98,6 +118,18 @@ def boxed(sweeps: Spool[Obstacles], sightings: Sequence[Sighting]) -> RoadUser:
         np.linalg.norm(seen - smoothed(times, seen, 4, weights), axis=-1), weights=counts
     )
     return RoadUser(label, size, Trajectory(times, poses), float(jitter))
+
+
+def _rests(times: np.ndarray, sightings: Sequence[Sighting]) -> list[tuple[np.ndarray, list[int]]]:
+    """Each run of sightings well within a wait, and those next to it, whose place it has.
+
+    Its own may be of sides that were not seen while it went, and so fit the shape badly.
+    """
+    going = times[[not sighting.waits for sighting in sightings]]
+    rows = np.flatnonzero((np.abs(times[:, None] - going) > _PULLING_AWAY).all(-1))
+    runs = [run for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1) if len(run)]
+    ends = [[i for i in (run[0] - 1, run[-1] + 1) if 0 <= i < len(times)] for run in runs]
+    return [(run, own) for run, own in zip(runs, ends, strict=True) if own]
 
 
 def _xy(places: Sequence[Place]) -> Float[np.ndarray, "n 2"]:
@@ -134,7 +166,7 @@ def _class(footprint: Float[np.ndarray, "2"], height: float, speed: float) -> st
     length, width = footprint
     if length > 6.5 or (height > 2.8 and length > 4):
         return "Truck"
-    if length > 2.9 or (width > 1.25 and (speed > _WALKING_SPEED or height < 1.3)):
+    if length > 2.9 or (width > 1.25 and (speed > _WALKING_SPEED or height < _HEAD)):
         return "Car"
     return "Cyclist" if speed > _WALKING_SPEED else "Pedestrian"
 

@@ -31,13 +31,22 @@ class Obstacles(NamedTuple):
     """What stands on the ground in one sweep."""
 
     time: float
-    sensor: Float[np.ndarray, "3"]
+    free: FreeSpace
     ground: Ground
     points: Float[np.ndarray, "n 3"]  # x and y in the world, and the height over the ground
     delays: Float[np.ndarray, " n"]
     moved: Bool[np.ndarray, " n"]  # other sweeps saw through its place, and few met anything there
     stays: Bool[np.ndarray, " n"]  # as many, much earlier or later, met something there
     clusters: Int[np.ndarray, " n"]  # of those that do not stay; else -1
+
+    @property
+    def sensor(self) -> Float[np.ndarray, "3"]:
+        return self.free.origin
+
+    def sees_through(self, points: Float[np.ndarray, "n 3"]) -> Bool[np.ndarray, " n"]:
+        """Their heights are over the ground, as its own points' are."""
+        levels = self.ground.height_at(points[:, :2])
+        return self.free.holds(np.c_[points[:, :2], points[:, 2] + levels])
 
 
 class _Seen(NamedTuple):
@@ -72,7 +81,7 @@ def find_obstacles(
         points, origin = np.c_[own.points[:, :2], own.heights], own.free.origin
         clusters, loose = np.full(len(keys), -1, np.int32), ~stays & (own.heights < CLUSTERED)
         clusters[loose] = _clusters(points[loose, :2] - origin[:2])
-        return Obstacles(own.time, origin, own.ground, points, own.delays, moved, stays, clusters)
+        return Obstacles(own.time, own.free, own.ground, points, own.delays, moved, stays, clusters)
 
     return Spool(ahead(judged, range(len(sweeps))), 160)
 

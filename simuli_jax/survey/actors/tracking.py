@@ -21,12 +21,13 @@ MAX_SPEED, MIN_SPEED, _FAST = 45.0, 0.3, 10.0
 _ACCELERATION, _UNSEEN_SECONDS, _REMEMBERED = 5.0, 1.05, 8
 # A track is given up after so many sightings each way, unless so large a share of it has moved.
 _TRIAL, MOVED_SHARE, _MIN_TRIAL_TRAVEL = 4, 0.25, 0.4
-_STEP, _MIN_POINTS = 0.2, 3
+_STEP, _MIN_POINTS, _FEW = 0.2, 3, 30
 # The shape of something smaller, in metres across, does not tell which way it faces.
 RIGID_EXTENT = 2.4
 # Under these speeds a large thing, or a small one, may be among the points that stay.
 _WAITING_SPEEDS = {True: 2.5, False: 0.5}
-_DRIVING_SPEED, _BONNET = 3.0, 1.5
+_LARGE, _SETTLING = 1.4, 0.5  # metres across; and metres that one goes before its points have moved
+_BRAKING, _DRIVING_SPEED, _BONNET = 3.0, 3.0, 1.5
 
 Free = Sequence[Bool[np.ndarray, " n"]]  # of each sweep's points: no other road user has it
 
@@ -35,6 +36,7 @@ class Sighting(NamedTuple):
     sweep: int
     rows: Int[np.ndarray, " n"]
     place: Place  # at the middle of the sweep
+    waits: bool = False  # as a vehicle does, with all of its points among those that stay
 
 
 def points_of(sweep: Obstacles, rows: np.ndarray, velocity: Float[np.ndarray, "2"]) -> Points:
@@ -79,7 +81,7 @@ def with_low_parts(
     if np.median(np.hypot(*velocities.T)) < _DRIVING_SPEED:
         return [*sightings]
     near = []
-    for (index, rows, place), velocity in zip(sightings, velocities, strict=True):
+    for (index, rows, place, _), velocity in zip(sightings, velocities, strict=True):
         sweep, way = sweeps[index], Place(place.xy, np.arctan2(velocity[1], velocity[0]))
         loose = np.setdiff1d(np.flatnonzero(free[index] & (sweep.clusters >= 0)), rows)
         own, others = (way.to_body(points_of(sweep, r, velocity)) for r in (rows, loose))
@@ -103,7 +105,10 @@ def moved_share(sweeps: Spool[Obstacles], sightings: Sequence[Sighting]) -> floa
     if len(xy) < 3 or np.linalg.norm(np.ptp(xy, axis=0)) < _MIN_TRIAL_TRAVEL:
         return 0.0
     steps = np.linalg.norm(np.gradient(xy, axis=0), axis=-1)
-    return steps @ [sweeps[s.sweep].moved[s.rows].mean() for s in sightings] / steps.sum()
+    # Jitter would add up over a long wait.
+    steps *= [not s.waits for s in sightings]
+    shares = [sweeps[s.sweep].moved[s.rows].mean() for s in sightings]
+    return steps @ shares / max(steps.sum(), _MIN_TRIAL_TRAVEL)
 
 
 def _first_velocity(
@@ -141,7 +146,7 @@ def _first_velocity(
 def _onwards(
     sweeps: Spool[Obstacles], free: Free, first: Sighting, velocity: np.ndarray, way: int
 ) -> Iterator[Sighting]:
-    last, turn_rate = first, 0.0
+    last, turn_rate, rest = first, 0.0, None
     waiting: list[Sighting] = []
     view = first.place.to_body(points_of(sweeps[first.sweep], first.rows, velocity))
     views = collections.deque([view], _REMEMBERED)
@@ -153,12 +158,24 @@ def _onwards(
         expected = Place(last.place.xy + velocity * wait, last.place.yaw + turn_rate * wait)
         slack = min(0.35 + _ACCELERATION * wait**2 / 2 + 0.05 * np.hypot(*velocity * wait), 2.0)
         is_rigid = shape.extent > RIGID_EXTENT or np.hypot(*velocity) > _DRIVING_SPEED
-        may_wait = np.hypot(*velocity) < _WAITING_SPEEDS[shape.extent > 1.4]
+        is_large = shape.extent > _LARGE
+        may_wait = np.hypot(*velocity) < _WAITING_SPEEDS[is_large] + is_large * _BRAKING * abs(wait)
         usable = free[index] & (sweep.points[:, 2] < CLUSTERED) & (may_wait | ~sweep.stays)
         located = _located(sweep, usable, shape, views[-1], expected, velocity, slack, is_rigid)
         if located is None:
+            if rest and sweep.sees_through(rest.to_world(shape.points)).mean() < MOVED_SHARE:
+                last_time = sweep.time  # it waits, hidden
             continue
         sighting = Sighting(index, *located)
+        if is_large and _is_still(sweep, sighting, rest is not None):
+            # A flat side, or one that comes into view only now, would let the shape slide.
+            rest = rest or sighting.place
+            has_slid = np.hypot(*sighting.place.xy - rest.xy) > _SETTLING
+            sighting = sighting._replace(place=rest if has_slid else sighting.place, waits=True)
+            last, last_time, velocity, turn_rate = sighting, sweep.time, np.zeros(2), 0.0
+            yield from (*waiting, sighting)
+            waiting = []
+            continue
         velocity = velocity + 0.6 * ((sighting.place.xy - last.place.xy) / wait - velocity)
         turn_rate += 0.4 * (sighting.place.yaw - last.place.yaw) / wait - 0.5 * turn_rate
         last, last_time = sighting, sweep.time
@@ -169,10 +186,16 @@ def _onwards(
             shape = Shape(np.concatenate(views))
         if sweep.stays[sighting.rows].mean() < 0.5 or sweep.moved[sighting.rows].mean() > 0.15:
             yield from waiting
-            waiting = []
+            waiting, rest = [], None
         elif np.hypot(*sighting.place.xy - waiting[0].place.xy) > 0.4 + shape.extent / 4:
             return  # it is sliding along something that stays, such as a fence
     yield from waiting
+
+
+def _is_still(sweep: Obstacles, sighting: Sighting, was_still: bool) -> bool:
+    """Far away, returns are too sparse to be met again, so only those that moved end a wait."""
+    moved, stays = sweep.moved[sighting.rows].mean(), sweep.stays[sighting.rows].mean()
+    return bool(moved < 0.05 and (stays > 0.75 or (was_still and len(sighting.rows) < _FEW)))
 
 
 def is_clear(sweep: Obstacles, sighting: Sighting) -> bool:
