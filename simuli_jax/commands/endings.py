@@ -56,10 +56,19 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 
 @contextlib.contextmanager
 def quiet_shortages() -> Iterator[None]:
-    """Libraries' threads print a traceback for an error that the command then meets itself."""
-    before, logger, said = threading.excepthook, logging.getLogger("absl"), set()
+    """Libraries' threads print a traceback for an error that the command then meets itself.
+
+    Those of a failed checkpoint go on failing until the process ends, so the quiet lasts as long.
+    """
+    before, said, has_failed = threading.excepthook, set(), False
+    loggers = [logging.getLogger(name) for name in ("absl", "asyncio", "concurrent.futures")]
+
+    def is_aftermath(error: BaseException) -> bool:
+        return has_failed and bool(shortage(error) or "cannot schedule new futures" in str(error))
 
     def on_thread_error(failure: Any) -> None:
+        if failure.exc_value and is_aftermath(failure.exc_value):
+            return
         if not (line := failure.exc_value and shortage(failure.exc_value)):
             before(failure)
         elif line not in said:  # nobody may be waiting for this thread
@@ -68,15 +77,21 @@ def quiet_shortages() -> Iterator[None]:
 
     def is_news(record: logging.LogRecord) -> bool:
         error = record.exc_info[1] if record.exc_info else sys.exception()
-        return not shortage(error or RuntimeError(record.getMessage()))
+        return not (has_failed or shortage(error or RuntimeError(record.getMessage())))
 
     threading.excepthook = on_thread_error
-    logger.addFilter(is_news)
+    for logger in loggers:
+        logger.addFilter(is_news)
     try:
         yield
+    except Exception as error:
+        has_failed = bool(shortage(error))
+        raise
     finally:
-        threading.excepthook = before
-        logger.removeFilter(is_news)
+        if not has_failed:
+            threading.excepthook = before
+            for logger in loggers:
+                logger.removeFilter(is_news)
 
 
 @contextlib.contextmanager

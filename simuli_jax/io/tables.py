@@ -15,6 +15,7 @@ from simuli_jax.io.files import read_text, reading
 _UNIT = r"[(\[]?(|-|[mnuµ]?s|m?m|°|deg|degrees|rad|radians)[)\]]?"
 # A spreadsheet quotes a cell that holds a line break.
 _QUOTED = re.compile(r'(?:^|(?<=[,;\t]))"(?:[^"]|"")*"(?=[,;\t\r\n]|$)', re.MULTILINE)
+_SHOWN = 40  # letters of a cell, in an error
 _CHECKSUM = re.compile(r"[0-9a-fA-F]{64}[,;\s]*$")
 
 
@@ -59,7 +60,7 @@ class Table:
 
         def number(line: int, cell: str) -> float:
             if (value := _number(cell)) is None or not math.isfinite(value):
-                raise SimuliError(f"{self.path}: line {line}: {cell!r} is not a number")
+                raise SimuliError(f"{self.path}: line {line}: {cell[:_SHOWN]!r} is not a number")
             return value
 
         return np.array([[number(n, row[c]) for c in columns] for n, row in self.rows.items()])

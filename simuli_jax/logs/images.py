@@ -59,7 +59,7 @@ def orientation_of(capture: Capture[Picture]) -> tuple[int, tuple[int, int]]:
     with contextlib.suppress(SimuliError), _opened(capture) as image:  # reading it says why
         # Pillow turns a TIFF by itself, and decodes all of a PNG to look for a tag.
         tags = image.getexif() if "exif" in image.info else {}
-        tag = tags.get(PIL.ExifTags.Base.Orientation)
+        tag = tags.get(PIL.ExifTags.Base.Orientation, 1)
         return int(tag) if tag in range(1, 9) else 1, image.size
     return 1, (0, 0)
 

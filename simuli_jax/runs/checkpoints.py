@@ -30,6 +30,15 @@ _ITEMS = ("notes", "scene", "training")
 _DISCARDED = "discarded"
 
 
+def _on_unraisable(before: Callable[[Any], Any], failure: Any) -> None:
+    """Once one array fails, Orbax closes its loop, and each of the others prints a traceback."""
+    if not (failure.object is None and str(failure.exc_value) == "Event loop is closed"):
+        before(failure)
+
+
+sys.unraisablehook = functools.partial(_on_unraisable, sys.unraisablehook)
+
+
 def check_version(path: Path, version: Any) -> None:
     if version not in range(1, FORMAT_VERSION + 1):
         raise SimuliError(

@@ -1,6 +1,7 @@
 """No command replaces what it did not write, or leaves an older report to stand for it."""
 
 import errno
+import logging
 import os
 import shutil
 import signal
@@ -189,6 +190,17 @@ def test_a_full_disk_is_one_line_that_names_the_file(tmp_path, capsys):
         status, said = ending_of(work, capsys)
         assert (status, said.count("\n")) == (1, lines)
         assert f"error: {tmp_path / 'a.png'}: cannot be written" in said
+
+
+def test_a_failed_checkpoints_threads_stay_quiet_afterwards(capsys, caplog):
+    def fill():
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    assert ending_of(fill, capsys)[0] == 1
+    logging.getLogger("absl").error("cannot schedule new futures after interpreter shutdown")
+    (thread := threading.Thread(target=fill)).start()
+    thread.join()
+    assert not caplog.records and not capsys.readouterr().err
 
 
 def test_a_lack_of_memory_is_one_line_that_names_a_flag(capsys):

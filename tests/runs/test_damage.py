@@ -53,6 +53,12 @@ def test_the_only_checkpoint_is_named_if_it_is_damaged(run):
     assert checkpoints.saved_steps(run.checkpoints_of(0)) == [10]
 
 
+def test_a_command_prints_no_traceback_for_it(run):
+    cut_short(run.checkpoints_of(0) / "10" / "scene")
+    said = helpers.finish(helpers.start("export", f"--run={run.folder}"), 1)
+    assert "10: its scene cannot be read" in said
+
+
 def test_a_stretch_that_was_never_trained_is_named(run):
     shutil.rmtree(run.folder_of(1))
     span = f"{run.stretches[1].first:.1f} to {run.stretches[1].last:.1f} s"

@@ -89,7 +89,7 @@ def parked_of(
         # A tracker may have given one object several names.
         here, reach = np.r_[moment, pose.position], np.r_[0, [track.size.max()] * 3]
         near = np.flatnonzero(((low - reach <= here) & (here <= high + reach)).all(-1))
-        present = (actors[index].path for index in near)
+        present = (actors[index].path for index in near.tolist())
         places = np.vstack([taken, *(path.at(moment).position for path in present)])
         is_known = (np.abs(pose.inverse().apply(places)) < track.size / 2).all(-1).any()
         if not is_known:

@@ -276,6 +276,12 @@ def test_a_row_of_units_or_an_empty_column_leaves_the_header_in_force(tmp_path):
         read_trajectory(path)
 
 
+def test_a_block_of_zeros_is_refused_in_a_short_line(tmp_path):
+    (path := tmp_path / "p.csv").write_text("t,x,y,z,yaw\n0,1,2,3,0\n1," + "\0" * 512 + "1,2,3,0\n")
+    with pytest.raises(SimuliError, match=r"line 3: .{1,200} is not a number"):
+        read_trajectory(path)
+
+
 def test_a_spreadsheets_error_is_not_taken_for_a_comment(tmp_path):
     (path := tmp_path / "p.csv").write_text("t,x,y,z,yaw\n#DIV/0!,1,2,3,0\n1,1,2,3,0\n")
     with pytest.raises(SimuliError, match="line 2: '#DIV/0!' is not a number"):
