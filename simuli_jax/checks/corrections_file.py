@@ -89,7 +89,7 @@ def _lidar(stream: LidarStream, fit: LidarFit | None) -> Iterator[_Row]:
     if not fit or stream.pattern or stream.points == Points.WORLD:
         return
     timing = fit.timing
-    yield "own_vehicle_range", stream.own_vehicle_range, "nearer returns are of the vehicle"
+    yield "own_vehicle_range", fit.own_vehicle_range, "nearer returns are of the vehicle"
     yield "intensity_scale", fit.intensity_scale, guessed(not stream.intensity_scale)
     yield "# model", "vlp16", "or `calibration: FILE`, in place of the fitted beams"
     is_compensated = fit.points == Points.COMPENSATED

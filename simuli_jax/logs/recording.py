@@ -102,7 +102,7 @@ class LidarStream(Stream):
     points: Points = Points.UNKNOWN
     pattern: BeamTable | Lidar | None = None  # a Lidar for range images; else found from the clouds
     intensity_scale: float | None = 1.0  # a full return; None to find it
-    own_vehicle_range: float = 1.0
+    own_vehicle_range: float | None = None  # None to find it
     is_on_vehicle: bool = False  # its points are in the vehicle's frame, and not its own
     period: float | None = None  # of one turn; None to find it
     # The rest is for clouds without times. What is None is found from the order of the points.

@@ -14,6 +14,11 @@ _WIDEST, _LENGTH_PER_HEIGHT = 2.6, 2.5
 _LOWEST, _CAR_HEIGHT = 0.15, 1.8
 
 
+def body_of(height: float) -> tuple[float, float]:
+    """The likely length and width of a carrier that is so high."""
+    return _LENGTH_PER_HEIGHT * height, min(height, _WIDEST)
+
+
 @dataclasses.dataclass(frozen=True)
 class Platform:
     length: float
@@ -27,8 +32,7 @@ class Platform:
         places = np.array([mount.position for mount in mounts.values()], float)
         if (height := places[:, 2].max() - ground) < _LOWEST:
             height, ground = _CAR_HEIGHT, places[:, 2].max() - _CAR_HEIGHT
-        body = [_LENGTH_PER_HEIGHT * height, min(height, _WIDEST)]
-        length, width = np.maximum(np.ptp(places[:, :2], axis=0), body)
+        length, width = np.maximum(np.ptp(places[:, :2], axis=0), body_of(height))
         times = np.linspace(path.times[0], path.times[-1], 200)
         speeds = np.sort(np.linalg.norm(path.motion(times).velocity, axis=-1))
         speed = speeds[np.searchsorted(speeds.cumsum(), speeds.sum() / 2)]

@@ -145,3 +145,22 @@ def test_rays_that_the_vehicle_blocks_are_no_drops_and_never_return(tmp_path):
         simulator.render(simulator.path.motion(0.5), 0.5).lidars["lidar"].returned
     )
     assert not returned[blocked].any() and returned[-1][~blocked[-1]].mean() > 0.5
+
+
+@pytest.mark.parametrize("speed", [6.0, 0.0])
+def test_returns_that_ride_along_are_of_the_vehicle_if_it_moves(tmp_path, speed):
+    rack = street.Box((-1.8, 0, 1.5), (1.0, 1.2, 0.2), lambda p: 0 * p + 0.5, (speed, 0, 0))
+    rig = Rig({"lidar": helpers.LIDAR}, synthetic.MOUNTS)
+    write(tmp_path, synthetic.read(ReadOptions(), 14, speed, rig, [rack, *street.scenery()]))
+    manifest = tmp_path / "log.yaml"
+    manifest.write_text(manifest.read_text().replace("boxes:", "#"))
+
+    def nearest(**options):
+        log = read_log(tmp_path, find_actors="no", **options)
+        sweep = log.read_sweep(log.drive.frames[3])
+        return sweep.ranges[sweep.returned].min(), "taken as the own vehicle" in str(log.notes)
+
+    gap, is_said = nearest()
+    assert (gap > 4, is_said) == (bool(speed), bool(speed))
+    (file := tmp_path / "c.yaml").write_text("lidars: {lidar: {own_vehicle_range: 1}}")
+    assert nearest(corrections=file)[0] < 1.5

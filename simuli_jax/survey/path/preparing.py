@@ -21,6 +21,7 @@ from simuli_jax.survey.path import gyroscope, satellites, up
 from simuli_jax.survey.path.reframing import reframed
 from simuli_jax.survey.path.up import Z
 from simuli_jax.survey.selection import Selection, select
+from simuli_jax.survey.sensors.sweeps import least_range
 
 _SWEEPS = 3
 _CAMERA_UP = np.array([0, -1.0, 0])
@@ -125,7 +126,7 @@ def _sweeps(chosen: Selection) -> list[Float[np.ndarray, "n 3"]]:
                 points = chosen.given.at(np.float64(capture.time)).inverse().apply(points)
             is_placed = stream.points == Points.WORLD or stream.is_on_vehicle
             points = points - mount.position if is_placed else mount.rotate(points)
-            return points[lengths(points) > stream.own_vehicle_range]
+            return points[lengths(points) > least_range(stream)]
 
     try:
         return [p for _, p in sampled(points_of, chosen.training(chosen.lidars[0]), _SWEEPS)]

@@ -88,7 +88,8 @@ class ImageReader:
         if bits and not self.stream.bits:
             yield Finding(f"its 16-bit images are taken to use {bits} bits", self.name, ("bits",))
         if shown is not None and self.stream.shown is None:
-            text = f"the lowest {1 - shown.mean():.0%} of its image is taken as the own vehicle"
+            share = max(1 - shown.mean(), 0.01)
+            text = f"the lowest {share:.0%} of its image is taken as the own vehicle"
             yield Finding(f"{text}, and kept out of the scene", self.name, ("own_vehicle_rows",))
 
 

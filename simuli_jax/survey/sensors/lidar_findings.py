@@ -8,7 +8,7 @@ import numpy as np
 from simuli_jax.logs.findings import Finding
 from simuli_jax.logs.recording import LidarStream, Points
 from simuli_jax.sensors.lidars import Lidar
-from simuli_jax.survey.sensors.sweeps import LidarFit, SweepReader
+from simuli_jax.survey.sensors.sweeps import LidarFit, SweepReader, least_range
 
 _RATES = (0.9, 45)  # in Hz; the heads that are sold turn well within these
 _POOR_SHARE, _MANY_ECHOES = 0.9, 0.02
@@ -24,6 +24,9 @@ def lidar_findings(reader: SweepReader) -> list[Finding]:
 def _values(stream: LidarStream, fit: LidarFit) -> Iterator[Finding]:
     if fit.guess:
         yield Finding(fit.guess)
+    if fit.own_vehicle_range > least_range(stream):
+        text = f"returns within {fit.own_vehicle_range:g} m are taken as the own vehicle"
+        yield Finding(text, keys=("own_vehicle_range",))
     if not fit.has_intensities:
         yield Finding("its points have no intensities, so the simulated ones will mean nothing")
     elif not stream.intensity_scale:

@@ -18,7 +18,7 @@ from simuli_jax.survey.sensors.cameras import ImageReader
 from simuli_jax.survey.sensors.cones import MAX_MISS
 from simuli_jax.survey.sensors.returns import Returns
 from simuli_jax.survey.sensors.sweep_timing import Timing
-from simuli_jax.survey.sensors.sweeps import LidarFit, SweepReader
+from simuli_jax.survey.sensors.sweeps import LidarFit, SweepReader, least_range
 
 Samples = Sequence[tuple[Capture, Cloud]]
 
@@ -37,7 +37,8 @@ def first_reader(chosen: Selection, name: str, path: Trajectory) -> SweepReader:
     """With the likeliest guesses and no beams, which is enough for odometry."""
     stream = chosen.recording.lidars[name]
     points = Points.RAW if stream.points == Points.UNKNOWN else stream.points
-    reader = SweepReader.of(chosen, name, path, LidarFit(Timing(0.1, 0.0), points))
+    fit = LidarFit(Timing(0.1, 0.0), points, own_vehicle_range=least_range(stream))
+    reader = SweepReader.of(chosen, name, path, fit)
     if not reader.training:
         raise SimuliError(f"{chosen.recording.source}: {name} has only held-out sweeps")
     if isinstance(stream.pattern, Lidar):
@@ -62,7 +63,16 @@ def first_reader(chosen: Selection, name: str, path: Trajectory) -> SweepReader:
     )
     if not stream.pattern:
         sampled(lambda pair: reader.returns(*pair), samples, 1)  # fails if none can be read
-    return reader
+    return _with_own_vehicle(reader)
+
+
+def _with_own_vehicle(reader: SweepReader) -> SweepReader:
+    """Unless the log says how far that reaches."""
+    if reader.stream.own_vehicle_range is not None:
+        return reader
+    clouds = [cloud.points for _, cloud in sampled(reader.cloud, reader.training, _BLOCKED_SWEEPS)]
+    reach = own_vehicle.own_range(clouds, reader.mount)
+    return reader.but(own_vehicle_range=max(reach, reader.fit.own_vehicle_range))
 
 
 def decided(reader: SweepReader, cameras: Iterable[ImageReader], is_odometer: bool) -> SweepReader:

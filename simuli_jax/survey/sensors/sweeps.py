@@ -24,6 +24,12 @@ from simuli_jax.survey.sensors.returns import Returns
 from simuli_jax.survey.sensors.sweep_timing import Timing
 
 MAX_RANGE = 2000.0
+LEAST_RANGE = 1.0
+
+
+def least_range(stream: LidarStream) -> float:
+    """Before the own vehicle is looked for."""
+    return LEAST_RANGE if stream.own_vehicle_range is None else stream.own_vehicle_range
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +53,7 @@ class LidarFit:
     is_all_round: bool = True
     has_intensities: bool = True
     guess: str = ""  # what the reader of its files had to assume
+    own_vehicle_range: float = LEAST_RANGE  # nearer returns are of the vehicle
 
     @property
     def needs_stamp(self) -> bool:
@@ -96,7 +103,7 @@ class SweepReader:
         if isinstance(self.stream.pattern, Lidar):
             with reading(capture.source):
                 return self._of_range_image(self.stream.pattern, capture, capture.load())
-        returns, near = self.returns(capture, self.load(capture)), self.stream.own_vehicle_range
+        returns, near = self.returns(capture, self.load(capture)), self.fit.own_vehicle_range
         if not self.fit.table:
             return range_images.listed_sweep(self.fit.count, returns, near)
         level = cones.on_table(self.fit.table, returns, self.points != Points.RAW)
@@ -118,7 +125,7 @@ class SweepReader:
             times = sweep.rays.times[sweep.returned]
         else:
             points, times, *_ = self.returns(capture, self.load(capture))
-            beyond = dot(points, points) >= self.stream.own_vehicle_range**2
+            beyond = dot(points, points) >= self.fit.own_vehicle_range**2
             points, times = self.mount.apply(points[beyond]), times[beyond]
         if not len(points):
             raise SimuliError(f"{capture.source}: holds no points beyond the vehicle itself")
@@ -199,7 +206,7 @@ class SweepReader:
             rays = Rays(start, normalised(end - start), rays.times)
         ranges = np.where((image.ranges > 0) & (image.ranges < MAX_RANGE), image.ranges, 0)
         intensities = np.nan_to_num(image.intensities) / (self.stream.intensity_scale or 1)
-        valid = image.recorded & ~((ranges > 0) & (ranges < self.stream.own_vehicle_range))
+        valid = image.recorded & ~((ranges > 0) & (ranges < self.fit.own_vehicle_range))
         return Sweep(
             *single_precision((rays, ranges, intensities.clip(0, 1) * (ranges > 0), valid))
         )
