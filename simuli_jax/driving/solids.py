@@ -32,7 +32,7 @@ class Solids:
     """Wherever the recorded vehicle went is free, and is road."""
 
     def __init__(self, simulator: Simulator) -> None:
-        rows = jax.device_get(simulator.scene.gaussians.lidar)
+        rows = jax.device_get(simulator.additions.recorded.scene.gaussians.lidar)
         opacities = expit(rows.opacity_logits)
         kept = (rows.bodies == BACKGROUND) & (opacities > _FAINTEST)
         kept &= np.isfinite(rows.means).all(-1)

@@ -1,19 +1,22 @@
 """How well the recording covered what a policy saw, where it strayed farthest."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from simuli_jax.sensors.rigs import Rig
 from simuli_jax.simulation.coverage import Coverage
 from simuli_jax.simulation.readings import Boxes, CameraFrame, LidarFrame
-from simuli_jax.simulation.schedule import has_recorded_rig
+from simuli_jax.simulation.recorded import Recorded
 from simuli_jax.simulation.simulator import Simulator
 
 _RAYS = 4000
+
+
+@functools.lru_cache(maxsize=1)  # a suite's next drive asks many of the same frames
+def _coverage(recorded: Recorded) -> Coverage:
+    return Coverage(Simulator.of(recorded.scene, recorded.drive, recorded.actors))
 
 
 class Trust:
@@ -38,10 +41,6 @@ class Trust:
         (frame, boxes), given = self._worst, self._simulator
         stride = max(1, int(np.sqrt(frame.ranges.size / _RAYS)))
         frame = jax.tree.map(lambda a: a[::stride, ::stride] if a.ndim > 1 else a, frame)
-        recorded = dataclasses.replace(given, path=given.drive.vehicle)
-        if not has_recorded_rig(given):
-            sensors = {**given.drive.cameras, **given.drive.lidars}
-            recorded = recorded.with_rig(Rig(sensors, given.drive.mounts))
-        scores = Coverage(recorded).of_frame(frame, boxes)
+        scores = _coverage(given.additions.recorded).of_frame(frame, boxes)
         scores = scores[(frame.ranges > 0) & (frame.actor_ids == 0)]
         return float(scores.mean()) if len(scores) else 0.0

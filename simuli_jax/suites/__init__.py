@@ -1,0 +1,1 @@
+"""Many drives against limits: runs × scenarios × parameters."""
