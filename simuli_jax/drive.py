@@ -2,12 +2,12 @@
 
     python -m simuli_jax.drive --run=runs/my_drive --driver=127.0.0.1:50051
     python -m simuli_jax.drive --run=runs/demo --policy=examples/policies.py:careful
+    python -m simuli_jax.drive --run=runs/my_drive --ros=lock_step --scenario=cut_in
 
 The exit status is 0 for a clean drive, 3 for a failed one, and 1 or 2 for an error.
 """
 
 import contextlib
-import dataclasses
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -25,20 +25,15 @@ from simuli_jax.io.files import write_json
 from simuli_jax.outputs import contents
 from simuli_jax.outputs.rig_video import VideoStyle
 from simuli_jax.runs.run import Run, open_run
-from simuli_jax.sensors.cameras import Camera
-from simuli_jax.simulation.chassis import Chassis
 
 _FAILED = 3
 _is_a_report = claims.marked(rb'\{\s*"format_version": \d+,.*"ending"')
 _NUMBERS = {
-    "seconds": (float, "The time limit. By default, twice the recording and 2 s more."),
+    "seconds": (float, "The time limit. By default, the scenario's, or twice the path's and 2 s."),
     "step": (0.1, "The seconds from one plan to the next."),
     "warm_up": (0.0, "The seconds for which the vehicle follows its recorded path first."),
-    "timeout": (30.0, "The seconds that the driver has for each answer."),
+    "timeout": (30.0, "The seconds that a driver or a ROS stack has for each answer."),
     "min_progress": (0.0, "The drive fails if it covers less than this share of the route."),
-    "vehicle_length": (float, "In metres. By default, it follows the height of the sensors."),
-    "vehicle_width": (float, "Likewise."),
-    "vehicle_height": (float, "Likewise."),
 }
 
 
@@ -50,16 +45,23 @@ def _flags() -> flags.FlagValues:
     simulating.define_outputs(f, "drive", [], react=True)
     for name, (default, text) in _NUMBERS.items():
         cli.define(f, name, default, text, 0)
-    text = "How far the vehicle's middle is ahead of the log's vehicle frame."
-    cli.define(f, "vehicle_centre", float, f"{text} By default, it is under the sensors' middle.")
+    simulating.define_vehicle(f)
+    simulating.define_camera_names(f)
+    text = "The policy is a live ROS 2 stack, which is waited for at each step or is not."
+    flags.DEFINE_enum("ros", None, ["lock_step", "real_time"], text, flag_values=f)
+    cli.define(f, "ros_remap", [], "Other names for topics, as /lidar/points=/sensing/points.")
+    cli.define(f, "ros_network", False, "Look for the stack on other machines too.")
     cli.define(f, "seed", 0, "The driver's random seed.", 0, 2**32 - 1)
     devices.define(f, hosts=False)
     return f
 
 
 def _drive(f: flags.FlagValues) -> int:
-    if bool(f.driver) == bool(f.policy):
-        raise flags.Error("give one of --driver and --policy")
+    if sum(map(bool, (f.driver, f.policy, f.ros))) != 1:
+        raise flags.Error("give one of --driver, --policy and --ros")
+    for name, mode in (("camera_names", "driver"), ("ros_remap", "ros"), ("ros_network", "ros")):
+        if f[name].value and not f[mode].value:
+            raise flags.Error(f"--{name} needs --{mode}")
     run = open_run(cli.required(f, "run"))
     with simulating.holding(folder := Path(f.output or run.folder / "drive").expanduser(), run):
         claims.claim_report(folder / "report.json", _is_a_report)
@@ -71,6 +73,9 @@ def _drive_into(folder: Path, f: flags.FlagValues) -> int:
     if f.driver:
         with needing_extra("grpc", "--driver"):
             from simuli_jax.bridges.alpasim.egodriver import remote_policy
+    elif f.ros:
+        with needing_extra("ros_live", "--ros"):
+            from simuli_jax.bridges.ros.stack import ros_policy
     else:
         try:
             parts_of(f.policy)
@@ -82,23 +87,22 @@ def _drive_into(folder: Path, f: flags.FlagValues) -> int:
     # Frames depend on how it will drive, so a used folder is refused before, and not after.
     if not f.overwrite:
         contents.require_unused(folder, simulator)
-    sensors = f.sensors or None
+    sensors, names = f.sensors or None, simulating.pairs(f, "camera_names")
     if f.driver and not f.formats and not sensors:
-        sensors = [n for n, sensor in simulator.rig.sensors.items() if isinstance(sensor, Camera)]
-    sizes = {key: f[f"vehicle_{key}"].value for key in ("length", "width", "height", "centre")}
-    given = {key: value for key, value in sizes.items() if value is not None}
-    vehicle = dataclasses.replace(Chassis.of(simulator).vehicle, **given)
-    loop = ClosedLoop(simulator, f.seconds, f.step, sensors, f.react, vehicle, f.warm_up)
-    if f.vehicle_centre is None:
+        sensors = [*names] or simulator.rig.cameras_from_ahead()
+    loop = ClosedLoop(simulator, f.seconds, f.step, sensors, f.react, warm_up=f.warm_up)
+    if (vehicle := loop.chassis.vehicle).centre is None:
         print(
             f"The vehicle is taken to be {vehicle.length:.3g} by {vehicle.width:.3g} m, with its "
             f"middle {loop.chassis.centre:.1f} m ahead of the log's vehicle frame "
             "(--vehicle_centre)."
         )
     if f.driver:
-        options: dict[str, Any] = cli.settings(f, ("step", "timeout", "seed"))
-        options["scene"], axle = run.folder.resolve().name, loop.chassis.vehicle_from_axle
-        session = remote_policy(f.driver, simulator, loop.sensors, axle, **options)
+        scene = run.folder.resolve().name
+        session = remote_policy(f.driver, simulator, loop, scene, f.timeout, f.seed, names)
+    elif f.ros:
+        options = f.timeout, f.ros_network, simulating.pairs(f, "ros_remap")
+        session = ros_policy(simulator, loop, f.ros == "real_time", *options)
     try:
         with _failing(loop), session as policy:
             loop.run(policy)
@@ -143,7 +147,7 @@ def _summary(report: dict[str, Any]) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    first = ("run", "driver", "policy", "scenario", "rig", "output", "formats", "seconds", "react")
+    first = ("run", "driver", "policy", "ros", "scenario", "parameters", "rig", "output", "formats")
     return cli.execute(__doc__, _flags(), _drive, arguments, first)
 
 

@@ -5,6 +5,7 @@ python -m simuli_jax.serve --run=runs/my_drive --port=50051
 
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from absl import flags
 
@@ -20,16 +21,25 @@ def _flags() -> flags.FlagValues:
     cli.define(f, "scene_id", str, "The scene's name, or * for any. By default, the run's.")
     cli.define(f, "max_request_mb", 4, "The largest request.", 1, 1024)
     cli.define(f, "max_pixels", 3840 * 2160, "The largest image.", 1)
+    cli.define(f, "usdz", str, "First write this file, from which AlpaSim's runtime reads a scene.")
+    simulating.define_camera_names(f)
+    simulating.define_vehicle(f)
     devices.define(f, hosts=False)
     return f
 
 
 def _serve(f: flags.FlagValues) -> None:
     with needing_extra("grpc", "serving frames"):
-        from simuli_jax.bridges.alpasim import sensorsim
+        from simuli_jax.bridges.alpasim import conversions, sensorsim, usdz
+    if f.usdz and (not f.usdz.endswith(".usdz") or f.scene_id == "*"):
+        raise flags.Error("--usdz must end in .usdz, and needs a --scene_id other than *")
     run, simulator = simulating.opened(f)
     scene = f.scene_id or run.folder.resolve().name
-    service = sensorsim.Sensorsim(simulator, scene, f.max_pixels)
+    cameras = conversions.camera_names(simulator.rig, simulating.pairs(f, "camera_names"))
+    service = sensorsim.Sensorsim(simulator, scene, f.max_pixels, cameras)
+    if f.usdz:
+        usdz.write_usdz(Path(f.usdz).expanduser(), simulator, scene, cameras)
+        print(f"Wrote {f.usdz}")
     server, address = sensorsim.started(service, f.host, f.port, f.max_request_mb << 20)
     origin = ", ".join(f"{metres:.3f}" for metres in run.drive.origin)
     print(f"Positions count from ({origin}) in the log's world. Times are on the log's clock.")
@@ -41,7 +51,7 @@ def _serve(f: flags.FlagValues) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    first = ("run", "port", "host", "scene_id", "rig", "scenario")
+    first = ("run", "port", "host", "scene_id", "usdz", "camera_names", "rig", "scenario")
     return cli.execute(__doc__, _flags(), _serve, arguments, first)
 
 

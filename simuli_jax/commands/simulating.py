@@ -18,8 +18,11 @@ from simuli_jax.outputs.rig_video import VideoStyle
 from simuli_jax.runs.run import Run, open_run
 from simuli_jax.sensors.rigs import load_rig
 from simuli_jax.simulation import edits
+from simuli_jax.simulation.chassis import sized
 from simuli_jax.simulation.scenarios import Scenario, apply_scenario, load_scenario
 from simuli_jax.simulation.simulator import Simulator, simulator_of
+
+_SIZES = ("length", "width", "height", "centre")
 
 
 def define_scene(f: flags.FlagValues) -> None:
@@ -27,11 +30,28 @@ def define_scene(f: flags.FlagValues) -> None:
     text = "Images have this times each camera's own width and height. By default, as trained."
     cli.define(f, "scale", float, text)
     cli.define(f, "own_vehicle", True, "Draw the bonnet or roof that recorded cameras see.")
+    define_scenario(f)
+    cli.define(f, "lane_shift", 0.0, "Drive this many metres to the left of the recorded path.")
+
+
+def define_scenario(f: flags.FlagValues) -> None:
     cli.define(
         f, "scenario", str, "A scenario file or a shipped one, to edit the path and traffic."
     )
     cli.define(f, "parameters", [], "Values for the scenario's parameters, as speed=8,gap=12.")
-    cli.define(f, "lane_shift", 0.0, "Drive this many metres to the left of the recorded path.")
+
+
+def define_vehicle(f: flags.FlagValues) -> None:
+    text = "In metres. By default, the scenario's; or else it follows the height of the sensors."
+    for key in _SIZES[:3]:
+        cli.define(f, f"vehicle_{key}", float, text if key == "length" else "Likewise.", 0)
+    text = "How far the vehicle's middle is ahead of the log's vehicle frame."
+    cli.define(f, "vehicle_centre", float, f"{text} By default, it is under the sensors' middle.")
+
+
+def define_camera_names(f: flags.FlagValues) -> None:
+    text = "The only cameras that AlpaSim gets, and their names, as front=camera_front_wide_120fov."
+    cli.define(f, "camera_names", [], text)
 
 
 def define_outputs(f: flags.FlagValues, folder: str, formats: list[str], react: bool) -> None:
@@ -89,8 +109,11 @@ def opened(f: flags.FlagValues) -> tuple[Run, Simulator]:
     devices.start(f)
     simulator = fitting.applied(simulator_of(run))
     require_formats(simulator, formats)
-    if scenario:
-        simulator = apply_scenario(simulator, scenario)
+    given = {key: f[f"vehicle_{key}"].value for key in _SIZES if f"vehicle_{key}" in f}
+    sizes = {key: value for key, value in given.items() if value is not None}
+    simulator = sized(simulator, sizes)
+    if scenario:  # its gaps count from the vehicle's front, but the flags have the last word
+        simulator = sized(apply_scenario(simulator, scenario), sizes)
     return run, edits.shift_lane(simulator, f.lane_shift) if f.lane_shift else simulator
 
 

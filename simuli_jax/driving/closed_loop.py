@@ -22,12 +22,11 @@ from simuli_jax.sensors.cameras import Camera
 from simuli_jax.simulation import schedule
 from simuli_jax.simulation.chassis import Chassis, Road, course_of, cruise_speed
 from simuli_jax.simulation.objects import objects_at
-from simuli_jax.simulation.readings import CameraFrame
+from simuli_jax.simulation.readings import CameraFrame, LidarFrame
 from simuli_jax.simulation.replay import replay
 from simuli_jax.simulation.simulator import FAR_METRES, FarFromRecordingWarning, Simulator
 from simuli_jax.simulation.staging import MAX_SECONDS, Vehicle
 
-FORMAT_VERSION = 2
 # A policy may need some frames before it can plan. The vehicle follows its path meanwhile.
 _PATIENCE_SECONDS = 3.0
 
@@ -98,25 +97,27 @@ class ClosedLoop:
             self.ending = ""
             raise SimuliError("the policy gave no plan before the drive ended")
 
+    def sensed(self, name: str) -> tuple[Frame, CameraFrame | LidarFrame]:
+        """A sensor's newest frame that is whole by now."""
+        rig, motion, time = self._given.rig, self._motion, self.steps[-1]["time"]
+        sensor, pose = rig.sensors[name], motion.world_from_local
+        age = (sensor.readout if isinstance(sensor, Camera) else sensor.period) / 2
+        turn = Pose.from_offset(np.r_[-age * motion.angular_velocity, 0, 0, 0])
+        then = (turn @ pose).replace(position=pose.position - age * motion.velocity)
+        own = motion.replace(world_from_local=then).carrying(rig.mounts[name])
+        frame = Frame(name, schedule.name_at(self._given, time), time - age, own, True)
+        with warnings.catch_warnings(action="ignore", category=FarFromRecordingWarning):
+            return frame, replay(self._traffic.simulator(), frame)[0]  # the report says how far
+
     def observe(self) -> Observation:
-        rig, cameras, lidars = self._given.rig, {}, {}
-        simulator, motion, row = self._traffic.simulator(), self._motion, self.steps[-1]
-        time, pose = row["time"], motion.world_from_local
-        for name in self.sensors:
-            sensor = rig.sensors[name]
-            age = (sensor.readout if isinstance(sensor, Camera) else sensor.period) / 2
-            turn = Pose.from_offset(np.r_[-age * motion.angular_velocity, 0, 0, 0])
-            then = (turn @ pose).replace(position=pose.position - age * motion.velocity)
-            own = motion.replace(world_from_local=then).carrying(rig.mounts[name])
-            frame = Frame(name, schedule.name_at(self._given, time), time - age, own, True)
-            with warnings.catch_warnings(action="ignore", category=FarFromRecordingWarning):
-                reading = replay(simulator, frame)[0]  # the report says how far
+        motion, row, cameras, lidars = self._motion, self.steps[-1], {}, {}
+        for frame, reading in map(self.sensed, self.sensors):
             if isinstance(reading, CameraFrame):
-                cameras[name] = reading
+                cameras[frame.sensor] = reading
             else:
-                lidars[name] = reading
+                lidars[frame.sensor] = reading
             self.frames.append(frame)
-        boxes = jax.device_get(simulator.boxes(time))
+        boxes = jax.device_get(self._traffic.simulator().boxes(time := row["time"]))
         self._trust.note(
             row["distance_from_recording"], [*cameras.values(), *lidars.values()], boxes
         )
@@ -179,7 +180,7 @@ class ClosedLoop:
             )
         path = replaying.path_of(steps)
         report = {
-            "format_version": FORMAT_VERSION,
+            "format_version": replaying.FORMAT_VERSION,
             "ending": ending,
             "passed": False,
             "failures": [],

@@ -39,6 +39,11 @@ class Rig:
     likes: Mapping[str, str] = dataclasses.field(default_factory=dict)
     flaws: Mapping[str, CameraFlaws] = dataclasses.field(default_factory=dict)
 
+    def cameras_from_ahead(self) -> list[str]:
+        """The one that looks most nearly ahead comes first."""
+        names = (name for name, sensor in self.sensors.items() if isinstance(sensor, Camera))
+        return sorted(names, key=lambda name: -self.mounts[name].rotate(np.array([0, 0, 1.0]))[0])
+
 
 def load_rig(path: str | Path) -> Rig:
     f = read_document(Path(path).expanduser())

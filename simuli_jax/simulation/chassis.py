@@ -1,5 +1,7 @@
 """The own vehicle's body, how it stands on the road, and the course that it is to drive."""
 
+import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -113,6 +115,15 @@ class Chassis(NamedTuple):
     def front(self, route: Route, metres: float) -> float:
         """How far along the route its leading end is, when its frame is at these metres."""
         return metres + float(route.gear(metres)) * self.centre + self.vehicle.length / 2
+
+
+def sized(simulator: Simulator, changes: Mapping[str, float]) -> Simulator:
+    """With these of its vehicle's fields changed."""
+    if not changes:
+        return simulator
+    vehicle = dataclasses.replace(Chassis.of(simulator).vehicle, **changes)
+    staging = dataclasses.replace(simulator.staging, vehicle=vehicle)
+    return dataclasses.replace(simulator, staging=staging)
 
 
 def _vehicle_of(simulator: Simulator, clearance: float) -> Vehicle:

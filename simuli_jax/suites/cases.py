@@ -17,8 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simuli_jax.commands.memory import keep_freed_memory
-from simuli_jax.driving.closed_loop import FORMAT_VERSION, ClosedLoop
+from simuli_jax.driving.closed_loop import ClosedLoop
 from simuli_jax.driving.policies import Answer, Observation, Policy, load_policy
+from simuli_jax.driving.replaying import FORMAT_VERSION
 from simuli_jax.driving.verdicts import Limits
 from simuli_jax.errors import SimuliError, needing_extra
 from simuli_jax.io.prefetch import serial_blas
@@ -43,6 +44,7 @@ class Setup(NamedTuple):
     warm_up: float = 0.0
     react: bool = True
     timeout: float = 120.0
+    camera_names: tuple[tuple[str, str], ...] = ()
     sources: tuple[tuple[str, str], ...] = ()  # the policy's files, each with its digest
 
 
@@ -115,7 +117,7 @@ def _sensors(simulator: Simulator, setup: Setup) -> list[str] | None:
     rig = simulator.rig.sensors
     cameras = [name for name, sensor in rig.items() if isinstance(sensor, Camera)]
     if setup.sensors is None:
-        return cameras if setup.driver else None
+        return [*dict(setup.camera_names)] or cameras if setup.driver else None
     kinds = {"cameras": cameras, "lidars": [name for name in rig if name not in cameras]}
     return [n for word in setup.sensors for n in (word not in rig and kinds.get(word)) or [word]]
 
@@ -126,7 +128,7 @@ def _policy(case: Case, simulator: Simulator, loop: ClosedLoop) -> Iterator[Poli
     if setup.driver:
         with needing_extra("grpc", "a driver"):
             from simuli_jax.bridges.alpasim.egodriver import remote_policy
-        options = case.run.name, setup.timeout, case.scenario.seed
+        options = case.run.name, setup.timeout, case.scenario.seed, dict(setup.camera_names)
         with remote_policy(setup.driver, simulator, loop, *options) as remote:
             yield remote
         return

@@ -87,6 +87,7 @@ def _setup(f: Fields, policy: str, driver: str) -> Setup:
         load_rig(f.file("rig"))  # so that a fault in it is said once
     if (timeout := f.number("timeout", Setup().timeout)) <= 0:
         f.fail("must be above zero", "timeout")
+    names = f.part("camera_names", {})
     return Setup(
         policy,
         driver,
@@ -97,6 +98,7 @@ def _setup(f: Fields, policy: str, driver: str) -> Setup:
         f.number("warm_up", 0),
         f.flag("react", True),
         timeout,
+        tuple((own.strip(), names.text(own.strip())) for own in names),
         tuple((str(path), _digest(path)) for path in sources),
     )
 

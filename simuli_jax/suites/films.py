@@ -21,7 +21,6 @@ from simuli_jax.sensors.cameras import Camera
 from simuli_jax.simulation.chassis import Chassis, course_of
 from simuli_jax.simulation.objects import objects_at
 from simuli_jax.simulation.simulator import FarFromRecordingWarning, Simulator
-from simuli_jax.simulation.staging import Vehicle
 from simuli_jax.suites.cases import Case
 
 _WIDTH, _HEIGHT, _RATE, _MOST_FRAMES = 400, 224, 5, 60
@@ -33,13 +32,12 @@ def film(job: tuple[Case, Report]) -> bytes:
     case, report = job
     staged = case.simulator()
     simulator, steps = replayed(staged, report), report["steps"]
-    chassis, route = Chassis.of(staged, Vehicle(**report["vehicle"])), course_of(staged).route
+    chassis, route = Chassis.of(simulator), course_of(staged).route
     stride = max(1, round(1 / _RATE / case.setup.step), -(-len(steps) // _MOST_FRAMES))
-    rig, forward = simulator.rig, np.array([0, 0, 1.0])
-    cameras = {name: own for name, own in rig.sensors.items() if isinstance(own, Camera)}
-    ahead = sorted(cameras, key=lambda name: -rig.mounts[name].rotate(forward)[0])[:1]
-    for name in ahead:
-        simulator = simulator.with_camera(name, cameras[name].within(2 * _WIDTH * _HEIGHT), False)
+    for name in (ahead := simulator.rig.cameras_from_ahead()[:1]):
+        camera = simulator.rig.sensors[name]
+        assert isinstance(camera, Camera)
+        simulator = simulator.with_camera(name, camera.within(2 * _WIDTH * _HEIGHT), False)
 
     def sheet(step: Report) -> pictures.Picture:
         motion = simulator.path.motion(np.float64(step["time"]))

@@ -1,34 +1,39 @@
 """What the viewer shows and edits, apart from any browser."""
 
+import contextlib
+import copy
 import dataclasses
 import functools
-import itertools
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import numpy as np
-import yaml
 from jaxtyping import Int
 
+from simuli_jax.driving.replaying import replayed
+from simuli_jax.driving.verdicts import Report
 from simuli_jax.errors import SimuliError
 from simuli_jax.evaluation import comparison
+from simuli_jax.geometry.boxes import yaw_of
 from simuli_jax.geometry.poses import Motion, Pose
-from simuli_jax.io.files import writing
 from simuli_jax.logs.log import Log
 from simuli_jax.outputs import pictures
 from simuli_jax.outputs.overlays import Outline, with_dots, with_outlines
 from simuli_jax.runs.run import Run
 from simuli_jax.sensors import lenses
 from simuli_jax.sensors.cameras import Camera
-from simuli_jax.simulation import edits
+from simuli_jax.simulation import doubts
+from simuli_jax.simulation.chassis import Chassis, course_of
 from simuli_jax.simulation.labels import outline
+from simuli_jax.simulation.scenarios import Scenario, apply_scenario
+from simuli_jax.simulation.schedule import end_of
 from simuli_jax.simulation.simulator import Simulator, reduced, simulator_of
+from simuli_jax.viewer.draft import Draft
 
 LENSES = ("pinhole", "fisheye 190°", "panorama")
 LIDAR_COLOURS = ("off", "range", "intensity")
 _COMPARED_PIXELS = 1600 * 900
-_FARTHEST = 1e4  # metres
+_RAY_METRES = np.linspace(0, 150, 301)
 _HIGHLIGHT = np.array([255, 230, 0], np.uint8)
 
 
@@ -57,13 +62,27 @@ def free_camera(lens: str, side: int, aspect: float, fov: float) -> Camera:
 
 
 class Session:
-    def __init__(self, run: Run, log: Log | None) -> None:
-        self.run, self.log, self.step = run, log, run.step()
-        self.recorded = self.edited = reduced(simulator_of(run), _COMPARED_PIXELS)
-        self.hidden: set[str] = set()
-        self.offsets: dict[str, np.ndarray] = {}
+    def __init__(
+        self,
+        run: Run,
+        log: Log | None,
+        scenario: Scenario | None = None,
+        report: Report | None = None,
+    ) -> None:
+        """With a `report`, it shows that drive."""
+        self.run, self.log, self.step, self.report = run, log, run.step(), report
+        self.recorded = reduced(simulator_of(run), _COMPARED_PIXELS)
+        self.draft = Draft(scenario, run.folder)
         self._with_camera = functools.lru_cache(maxsize=8)(self.recorded.with_camera)
         self._cloud = functools.lru_cache(maxsize=1)(_cloud)
+        self.apply_edits()
+
+    @property
+    def span(self) -> tuple[float, float]:
+        if self.report:
+            return self.report["steps"][0]["time"], self.report["steps"][-1]["time"]
+        first, seconds = self.edited.span[0], self.edited.staging.seconds
+        return first, first + seconds if seconds else end_of(self.edited)
 
     def follow_training(self) -> bool:
         """Takes up a newer checkpoint, if there is one."""
@@ -78,38 +97,60 @@ class Session:
         return True
 
     def apply_edits(self) -> None:
-        simulator = self.recorded
-        for name, offset in list(self.offsets.items()):
-            simulator = edits.move(simulator, name, offset.tolist())
-        self.edited = functools.reduce(edits.remove, list(self.hidden), simulator)
+        with doubts.silenced():  # a drag would warn at every pixel
+            staged = apply_scenario(self.recorded, self.draft.scenario())
+        self._route = course_of(staged).route
+        self.edited: Simulator = replayed(staged, self.report) if self.report else staged
+        self.chassis = Chassis.of(self.edited)
 
-    def drag(self, actor: str, step: np.ndarray) -> None:
-        if not np.abs(offset := self.offsets.get(actor, 0) + step).max() < _FARTHEST:
-            raise SimuliError(f"{actor} cannot be dragged by {step}")
-        self.offsets[actor] = offset
+    @contextlib.contextmanager
+    def _editing(self) -> Iterator[None]:
+        """An edit that the scenario refuses is taken back."""
+        before = copy.deepcopy(self.draft.document)
+        try:
+            yield
+            self.apply_edits()
+        except Exception:
+            self.draft.document = before
+            raise
 
-    def save_scenario(self) -> Path:
-        """Under a new name each time."""
-        actors: dict[str, dict[str, Any]] = {
-            n: {"move": o.round(3).tolist()} for n, o in self.offsets.items()
-        }
-        for name in self.hidden:
-            actors.setdefault(name, {})["remove"] = True
-        paths = (self.run.folder / f"scenario{n}.yaml" for n in itertools.count(1))
-        with writing(path := next(path for path in paths if not path.exists())) as file:
-            file.write(yaml.safe_dump({"version": 1, "actors": actors}).encode())
-        return path
+    def is_hidden(self, actor: str) -> bool:
+        removal = self.draft.entry(self.edited.actors, actor).get("remove")
+        return str(removal).strip().lower() in ("true", "yes")
+
+    def hide(self, actor: str, is_hidden: bool) -> None:
+        with self._editing():
+            self.draft.change(self.edited.actors, actor, remove=is_hidden)
+
+    def drag(self, actor: str, at: np.ndarray, step: np.ndarray) -> None:
+        heading = yaw_of(self._route.beside(self._route.locate(at)[0], 0.0))
+        with self._editing():
+            self.draft.drag(self.edited.actors, actor, step, float(heading))
+
+    def place(self, asset: str, eye: np.ndarray, direction: np.ndarray) -> str | None:
+        """A stock actor where this ray meets the ground, if it does. Gives its name."""
+        points = eye + _RAY_METRES[:, None] * direction
+        over = points[:, 2] - self.recorded.road.height_at(points)
+        if not (index := int((over < 0).argmax())):
+            return None
+        share = over[index - 1] / (over[index - 1] - over[index])
+        spot = points[index - 1] + share * (points[index] - points[index - 1])
+        along = self._route.locate(spot)[0]
+        ahead, left, _ = self._route.beside(along, 0.0).inverse().apply(spot).tolist()
+        with self._editing():
+            return self.draft.place(self.edited.actors, asset, along + ahead, left)
 
     def sensors(self) -> list[str]:
-        """The camera that looks most nearly ahead comes first."""
-        drive, axis = self.run.drive, np.array([0, 0, 1.0])
-        return [
-            *sorted(drive.cameras, key=lambda n: -drive.mounts[n].rotate(axis)[0]),
-            *drive.lidars,
-        ]
+        return [*self.recorded.rig.cameras_from_ahead(), *self.run.drive.lidars]
 
     def picture(
-        self, camera: Camera, world_from_camera: Pose, time: float, lidar: str, chosen: int
+        self,
+        camera: Camera,
+        world_from_camera: Pose,
+        time: float,
+        lidar: str,
+        chosen: int,
+        with_boxes: bool = False,
     ) -> tuple[pictures.Picture, Int[np.ndarray, "height width"]]:
         """With the returns in one of `LIDAR_COLOURS`, and the `chosen` id marked. And its ids."""
         pixels, ids = np.zeros((*camera.shape, 3), np.uint8), np.zeros(camera.shape, np.int32)
@@ -126,12 +167,24 @@ class Session:
             points = world_from_camera.inverse().apply(points)
             far_first = np.argsort(-np.linalg.norm(points, axis=-1))
             pixels = with_dots(pixels, camera.project(points[far_first]), colours[far_first])
-        if chosen and (boxes := jax.device_get(self.edited.boxes(time))).present[chosen - 1]:
+        boxes, eye = jax.device_get(self.edited.boxes(time)), Motion.at_rest(world_from_camera)
+        drawn = [
+            (boxes.world_from_box[i], boxes.sizes[i], "yellow" if i + 1 == chosen else "magenta")
+            for i in np.flatnonzero(boxes.present)
+            if i + 1 == chosen or with_boxes
+        ]
+        own = self.edited.path.at(np.float64(time)) @ self.chassis.vehicle_from_box
+        is_aboard = (
+            np.linalg.norm(own.position - world_from_camera.position) < self.chassis.size[0] / 2
+        )
+        drawn += [(own, self.chassis.size, "white")] * (with_boxes and not is_aboard)
+        if chosen:
             pixels = np.where((ids == chosen)[..., None], pixels // 3 * 2 + _HIGHLIGHT // 3, pixels)
-            eye, body = map(Motion.at_rest, (world_from_camera, boxes.world_from_box[chosen - 1]))
-            edges = outline(camera, eye, body, boxes.sizes[chosen - 1])
-            pixels = with_outlines(pixels, [Outline(edges, colour="yellow")])
-        return pixels, ids
+        outlines = [
+            Outline(outline(camera, eye, Motion.at_rest(pose), size), colour=colour)
+            for pose, size, colour in drawn
+        ]
+        return with_outlines(pixels, outlines), ids
 
     def comparison(self, sensor: str, time: float, side: int, aspect: float) -> pictures.Picture:
         """The nearest recorded frame above its simulation, as large as fits such a window."""
@@ -145,7 +198,7 @@ class Session:
 
 
 def _cloud(simulator: Simulator, time: float, colour: str) -> tuple[np.ndarray, np.ndarray]:
-    """World points and their colours, from the recorded LiDARs on the recorded path."""
+    """World points and their colours, from the recorded LiDARs on the vehicle's path."""
     frames = simulator.render(simulator.path.motion(time), time, simulator.drive.lidars).lidars
     points, colours = [np.zeros((0, 3))], [np.zeros((0, 3), np.uint8)]
     for frame in jax.device_get(frames).values():

@@ -47,7 +47,7 @@ def test_no_client_stops_the_others_pictures_or_outlives_its_visit(page, monkeyp
     assert sane[0].std() > 20
     clients.clear()
     page.refresh(1.0)
-    assert not (page._shown_ids or page._changed_at or any(n is not None for n, _ in page._seen))
+    assert not (page._shown or page._changed_at or any(n is not None for n, _ in page._seen))
 
 
 def test_a_drag_to_nowhere_keeps_the_edits_before_it(page):
@@ -56,7 +56,7 @@ def test_a_drag_to_nowhere_keeps_the_edits_before_it(page):
     for step in (2, np.inf):
         page._handle.position = page._handle_at + np.array([step, 0, 0])
         page.refresh(0.0)
-    assert page._session.offsets["red_car"] == pytest.approx([2, 0, 0])
+    assert page._session.draft.document["actors"]["red_car"]["move"] == [2, 0, 0]
 
 
 def test_windows_of_any_shape_share_a_few_sizes_of_image_and_keep_their_view():

@@ -1,6 +1,7 @@
 """Poses, lenses and images to and from AlpaSim's messages."""
 
 import io
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from simuli_jax.geometry.poses import Pose
 from simuli_jax.outputs.pictures import Picture
 from simuli_jax.sensors import lenses
 from simuli_jax.sensors.cameras import Camera
+from simuli_jax.sensors.rigs import Rig
 
 PNG, JPEG, PLANAR = 1, 2, 4
 _SHUTTERS = {1: "top_to_bottom", 2: "left_to_right", 3: "bottom_to_top", 4: "right_to_left"}
@@ -50,6 +52,24 @@ def encoded(pixels: Picture, kind: int, quality: float = 95) -> bytes:
     else:
         image.save(data, "jpeg", quality=round(quality) if 1 <= quality <= 100 else 95)
     return data.getvalue()
+
+
+def camera_names(rig: Rig, wanted: Mapping[str, str]) -> dict[str, str]:
+    """The `wanted` cameras with their names on the wire; or all of them, with their own."""
+    cameras = [name for name, sensor in rig.sensors.items() if isinstance(sensor, Camera)]
+    for name in wanted.keys() - {*cameras}:
+        raise SimuliError(f"there is no camera {name!r} to rename, only {', '.join(cameras)}")
+    if len({*wanted.values()}) < len(wanted):
+        raise SimuliError("two cameras cannot have one name")
+    return dict(wanted) or {name: name for name in cameras}
+
+
+def listed(rig: Rig, names: Mapping[str, str], vehicle_from_rig: Pose) -> list[Any]:
+    return [
+        camera_message(names[own], camera, vehicle_from_rig.inverse() @ rig.mounts[own])
+        for own, camera in rig.sensors.items()
+        if own in names and isinstance(camera, Camera)
+    ]
 
 
 def camera_message(name: str, camera: Camera, rig_from_camera: Pose) -> Any:

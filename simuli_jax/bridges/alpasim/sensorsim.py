@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import importlib.metadata
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -20,6 +20,7 @@ from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.logs.log import Frame
 from simuli_jax.runs.actors import short_names
 from simuli_jax.sensors.cameras import Camera
+from simuli_jax.simulation import edits
 from simuli_jax.simulation.chassis import Chassis
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
 from simuli_jax.simulation.replay import replay
@@ -30,6 +31,9 @@ _MAX_FRAMES, _MAX_WAITING = 64, 32
 # How far before and after the recording a request's time may be, in seconds.
 _BEFORE, _AFTER = 0.3, 3600.0
 _TURNING_SECONDS = 0.35
+# The metres within which an actor is where it was, by whether it is parked: AlpaSim smooths tracks.
+_SAME_PLACE = {True: 0.05, False: 1.0}
+_HIDDEN = 50.0  # AlpaSim hides an actor by sending it more than this many metres down
 
 
 class _UnknownSceneError(SimuliError):
@@ -39,16 +43,16 @@ class _UnknownSceneError(SimuliError):
 class Sensorsim:
     """Each public method is the call of that name. AlpaSim's `local` frame is our world."""
 
-    def __init__(self, simulator: Simulator, scene: str, max_pixels: int) -> None:
+    def __init__(
+        self, simulator: Simulator, scene: str, max_pixels: int, cameras: Mapping[str, str]
+    ) -> None:
+        """`cameras` are those that it lists, each with its name on the wire."""
         self._simulator, self._scene, self._max_pixels = simulator, scene, max_pixels
         self._epoch = round(1e6 * simulator.drive.epoch)
-        chassis = Chassis.of(simulator)
-        self._vehicle_from_rig, rig = chassis.vehicle_from_axle, simulator.rig
-        self._cameras = [
-            conversions.camera_message(n, s, self._vehicle_from_rig.inverse() @ rig.mounts[n])
-            for n, s in rig.sensors.items()
-            if isinstance(s, Camera)
-        ]
+        self._vehicle_from_rig = Chassis.of(simulator).vehicle_from_axle
+        self._cameras = conversions.listed(simulator.rig, cameras, self._vehicle_from_rig)
+        self._own_names = {name: own for own, name in cameras.items()}
+        self._loosened = functools.lru_cache(maxsize=4)(functools.partial(_loosened, simulator))
         self._bodies = {name: i for i, name in enumerate(short_names(simulator.actors), 1)}
         self._bodies |= {actor.name: i for i, actor in enumerate(simulator.actors, 1)}
         self._with_camera = functools.lru_cache(maxsize=16)(simulator.with_camera)
@@ -95,8 +99,7 @@ class Sensorsim:
         start, end = self._moments(request)
         readout = 0 if conversions.is_global(request.spec) else round(end - start, 4)
         camera = conversions.camera_of(request.spec, request.width, request.height, readout)
-        is_ours = any(listed.name == request.spec.name for listed in self._cameras)
-        name = request.spec.name if is_ours else ""
+        name = self._own_names.get(request.spec.name, "")
         image = self._sense(self._with_camera(name, camera), name, request, start + readout / 2)
         assert isinstance(image, CameraFrame)
         return wire.ImageReply(
@@ -164,20 +167,40 @@ class Sensorsim:
                 np.array([start, end][: len(ends)]), Pose.stack([*map(conversions.pose_of, ends)])
             )
 
-        bodies = jax.device_get(simulator.scene.bodies)
-        knots = bodies.knot_times.astype(float)
-        for moved in request.objects:
-            if moved.track not in self._bodies:
-                warnings.warn("a request moves a track that is no actor here", stacklevel=1)
-                continue
-            own = path(moved.poses)
-            turning = np.where(np.abs(knots - time) < _TURNING_SECONDS, knots, time)
-            poses = Pose(own.at(turning).wxyz, own.at(knots).position)
-            bodies = bodies.with_path(self._bodies[moved.track], poses, np.array([-np.inf, np.inf]))
-        scene = simulator.scene.replace(bodies=jax.device_put(bodies))
+        if any(sent.track not in self._bodies for sent in request.objects):
+            warnings.warn("a request moves a track that is no actor here", stacklevel=1)
+        paths = {
+            self._bodies[o.track]: path(o.poses) for o in request.objects if o.track in self._bodies
+        }
+        edited = self._with_actors_on(paths, time)
         motion: Motion = path(request.poses).motion(np.float64(time), 0.01)
         frame = Frame(name, "", time, motion, True)
-        return replay(dataclasses.replace(simulator, scene=scene), frame)[0]
+        staged = dataclasses.replace(simulator, scene=edited.scene, additions=edited.additions)
+        return replay(staged, frame)[0]
+
+    def _with_actors_on(self, paths: Mapping[int, Trajectory], time: float) -> Simulator:
+        """One that leaves its place does so as by an edit, which paves that and casts a shadow."""
+        own = np.asarray(self._simulator.boxes(time).world_from_box.position)
+        shifts = {b: path.at(np.float64(time)).position - own[b - 1] for b, path in paths.items()}
+        slack = {b: _SAME_PLACE[self._simulator.actors[b - 1].parked] for b in paths}
+        edited = self._loosened(
+            tuple(b for b in sorted(paths) if np.linalg.norm(shifts[b]) > slack[b])
+        )
+        bodies = jax.device_get(edited.scene.bodies)
+        knots = bodies.knot_times.astype(float)
+        turning = np.where(np.abs(knots - time) < _TURNING_SECONDS, knots, time)
+        for body, path in paths.items():
+            lifetime = np.array([-np.inf, np.inf]) * (-1 if shifts[body][2] < -_HIDDEN else 1)
+            poses = Pose(path.at(turning).wxyz, path.at(knots).position)
+            bodies = bodies.with_path(body, poses, lifetime)
+        return dataclasses.replace(
+            edited, scene=edited.scene.replace(bodies=jax.device_put(bodies))
+        )
+
+
+def _loosened(simulator: Simulator, bodies: tuple[int, ...]) -> Simulator:
+    names = (simulator.actors[body - 1].name for body in bodies)
+    return functools.reduce(edits.loosened, names, simulator)
 
 
 def _require_few(count: int) -> None:

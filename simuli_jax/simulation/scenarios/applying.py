@@ -84,7 +84,7 @@ def apply_scenario(
     warn_of(simulator, bodies.values())
     told = {bodies[name]: part.flag("yields", False) for name, part in actors.items()}
     yields = {**simulator.staging.yields, **(told if scenario.version > 1 else {})}
-    source = {"file": str(scenario.path.absolute()), **scenario.draw}
+    source = {"file": scenario.source, **scenario.draw}
     staging = dataclasses.replace(simulator.staging, yields=yields, source=source)
     return dataclasses.replace(simulator, staging=staging)
 

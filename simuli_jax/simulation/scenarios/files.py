@@ -42,6 +42,11 @@ class Scenario:
         return dataclasses.replace(self.with_values(values), seed=seed)
 
     @property
+    def source(self) -> str:
+        """By which `load_scenario` finds it again."""
+        return self.path.stem if self.path.parent == SHIPPED else str(self.path.absolute())
+
+    @property
     def draw(self) -> dict[str, Any]:
         """As JSON can hold it. With the file, it is all that `with_draw` needs."""
         return {"seed": self.seed, "values": dict(self.values)}
@@ -77,8 +82,12 @@ def load_scenario(source: str | Path, folder: Path = Path()) -> Scenario:
     elif not path.exists() and not path.suffix:
         raise SimuliError(f"{path}: is no file, and none of the scenarios {', '.join(shipped())}")
     f = read_document(path)
-    f.require_version(FORMAT_VERSION)
-    document, version = {key: f.raw(key.strip(), None) for key in f}, int(f.number("version", 1))
+    return scenario_of({key: f.raw(key.strip(), None) for key in f}, path)
+
+
+def scenario_of(document: Mapping[str, Any], path: Path) -> Scenario:
+    (f := Fields(document, path)).require_version(FORMAT_VERSION)
+    version = int(f.number("version", 1))
     found: dict[str, Parameter] = {}
 
     def note(value: Any, place: str) -> None:

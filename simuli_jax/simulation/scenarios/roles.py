@@ -7,7 +7,7 @@ import numpy as np
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.geometry.trajectories import Trajectory
 from simuli_jax.io.yaml_json import Fields
-from simuli_jax.simulation.chassis import Chassis, course_of
+from simuli_jax.simulation.chassis import course_of, sized
 from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.simulation.staging import (
     MAX_SECONDS,
@@ -29,11 +29,9 @@ _FASTEST, _FARTHEST = 100.0, 1e5
 
 def with_course(simulator: Simulator, f: Fields) -> Simulator:
     """By `vehicle`, `route_metres` and `seconds`."""
-    own, staging = f.part("vehicle", {}), simulator.staging
-    own.allow("start", *_SIZES)
-    if sizes := {key: own.number(key) for key in _SIZES if key in own}:
-        vehicle = dataclasses.replace(Chassis.of(simulator).vehicle, **sizes)
-        staging = dataclasses.replace(staging, vehicle=vehicle)
+    (own := f.part("vehicle", {})).allow("start", *_SIZES)
+    simulator = sized(simulator, {key: own.number(key) for key in _SIZES if key in own})
+    staging = simulator.staging
     if "seconds" in f:
         staging = dataclasses.replace(staging, seconds=_within(f, "seconds", 0.1, MAX_SECONDS))
     if "start" not in own and "route_metres" not in f:
