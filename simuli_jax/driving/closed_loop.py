@@ -123,7 +123,8 @@ class ClosedLoop:
         )
         sensed = time, motion, self._state.speed, cameras, lidars, boxes
         body = self.chassis.vehicle_from_box, self.chassis.size
-        return Observation(*sensed, self.course.route, row["metres"], self._cruise_speed, *body)
+        way = self.course.route, row["metres"], self._cruise_speed
+        return Observation(*sensed, *way, *body, (self._given.staging.source or {}).get("seed", 0))
 
     def advance(self, answer: Answer) -> None:
         time, before, chassis = self.steps[-1]["time"], self._motion.world_from_local, self.chassis

@@ -40,6 +40,7 @@ class Observation:
     # The vehicle's own box: the pose of its middle, and its length, width and height.
     vehicle_from_box: Pose = dataclasses.field(default_factory=Pose.identity)
     size: Float[np.ndarray, "3"] = dataclasses.field(default_factory=lambda: np.zeros(3))
+    seed: int = 0  # of the scenario's draw, for a policy's own random numbers
 
     def route(self, metres: Float[np.ndarray, "*batch"]) -> Pose:
         """The vehicle's poses on the path that it should take, so many metres further on."""

@@ -88,8 +88,6 @@ def drive(case: Case) -> dict[str, Any]:
     """Its report. A fault of the policy's, or of this case's values, spoils no other case."""
     loop, setup = None, case.setup
     with _TURN, serial_blas():
-        random.seed(case.scenario.seed)
-        np.random.seed(case.scenario.seed)  # noqa: NPY002
         try:
             simulator = case.simulator()
             sensors = _sensors(simulator, setup)
@@ -133,7 +131,9 @@ def _policy(case: Case, simulator: Simulator, loop: ClosedLoop) -> Iterator[Poli
             yield remote
         return
     _forget_modules(setup.sources)
+    _seed(case.scenario.seed)
     policy = load_policy(setup.policy)
+    _seed(case.scenario.seed)  # again, as only a worker's first case pays for imports
 
     def watched(seen: Observation) -> Answer:
         """Nothing can interrupt a policy that hangs, so it costs its worker's life."""
@@ -144,6 +144,11 @@ def _policy(case: Case, simulator: Simulator, loop: ClosedLoop) -> Iterator[Poli
             faulthandler.cancel_dump_traceback_later()
 
     yield watched
+
+
+def _seed(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002
 
 
 @functools.lru_cache(maxsize=1)

@@ -68,7 +68,9 @@ class Page:
         )
         self._playing = gui.add_checkbox("Play", False)
         views = [*session.sensors(), _CHASE, _FREE]
-        self._sensor = gui.add_dropdown("Sensor", views, _CHASE if is_replay else views[0])
+        self._sensor = gui.add_dropdown(
+            "Sensor", views, initial_value=_CHASE if is_replay else views[0]
+        )
         self._lens = gui.add_dropdown("Lens", LENSES)
         self._lidar = gui.add_dropdown("LiDAR", LIDAR_COLOURS, disabled=not simulator.drive.lidars)
         self._comparing = gui.add_checkbox(

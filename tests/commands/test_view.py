@@ -1,5 +1,6 @@
 """The viewer, in headless Chromium."""
 
+import contextlib
 import io
 import json
 import re
@@ -43,13 +44,9 @@ def redness(picture):
     return red(picture).mean()
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="needs chromium")
-def test_looking_editing_saving_and_following(street_run, tmp_path):
-    run = shutil.copytree(street_run, tmp_path / "run")
-    index = json.loads((run / "run.json").read_text())
-    index["actors"][0]["name"] = NAME
-    (run / "run.json").write_text(json.dumps(index))
-    viewer = helpers.start("view", f"--run={run}", "--port=0")
+@contextlib.contextmanager
+def viewing(*flags):
+    viewer = helpers.start("view", "--port=0", *flags)
     try:
         address = next(
             m[0] for line in viewer.stdout if (m := re.search(r"http://127.0.0.1:[1-9]\d+", line))
@@ -61,63 +58,115 @@ def test_looking_editing_saving_and_following(street_run, tmp_path):
             page, dialogs = browser.new_page(viewport={"width": 1000, "height": 560}), []
             page.on("dialog", dialogs.append)
             page.goto(address)
-
-            def choose(label, option):
-                page.get_by_label(label, exact=True).first.click()
-                page.get_by_role("option", name=option).click()
-
-            first = settled(page)
-            assert redness(first) > 0.01
-            y, x = np.nonzero(red(first))
-            page.mouse.click(float(np.median(x)), 60 + float(np.median(y)))
-            expect(page.get_by_label("Actor", exact=True).first).to_have_value(
-                f"{NAME} (Car)", timeout=60_000
-            )
-            chosen = settled(page, first)
-            assert redness(chosen) < 0.5 * redness(first)  # it is tinted
-            # Drag the handle's green arrow, which points to the left.
-            y, x = np.nonzero(np.abs(chosen - GREEN).max(-1) < 0.06)
-            grip = x.min() + 12, 60 + y[x.argmin()]
-            page.mouse.move(*map(float, grip))
-            page.mouse.down()
-            page.mouse.move(grip[0] + 150.0, float(grip[1]), steps=5)
-            page.mouse.up()
-            dragged = settled(page, chosen)
-            page.screenshot(path=tmp_path / "dragged.png")
-            page.get_by_label("Hide").click()
-            settled(page, dragged)
-            choose("Actor", "(none)")
-            hidden = settled(page, dragged)
-            assert redness(hidden) < 0.1 * redness(first)
-            page.get_by_role("button", name="Save scenario").click()
-            expect(page.locator("input:disabled").last).to_have_value(
-                str(run / "scenario1.yaml"), timeout=30_000
-            )
-            saved = yaml.safe_load((run / "scenario1.yaml").read_text())["actors"][NAME]
-            assert saved["remove"]
-            assert saved["move"][1] < -0.5
-            edited = sj.apply_scenario(sj.load(run), run / "scenario1.yaml")
-            assert not edited.boxes(0.5).present[0]
-
-            choose("LiDAR", "range")
-            with_points = settled(page, hidden)
-            page.screenshot(path=tmp_path / "lidar.png")
-            page.get_by_label("Compare").click()
-            compared = settled(page, with_points)
-            assert redness(compared[:200]) > 0.005 > redness(compared[240:])  # the car is hidden
-            page.screenshot(path=tmp_path / "compared.png")
-            page.get_by_label("Compare").click()
-            choose("LiDAR", "off")
-            choose("Lens", "fisheye 190°")
-            settled(page, with_points)
-            shutil.copytree(run / "checkpoints" / "300", run / "next").rename(
-                run / "checkpoints" / "301"
-            )
-            expect(page.locator("input:disabled").first).to_have_value(
-                "step 301 of 300", timeout=60_000
-            )
-            page.screenshot(path=tmp_path / "fisheye.png")
+            yield page
             assert not dialogs
     finally:
         viewer.terminate()
         helpers.finish(viewer, -signal.SIGTERM)
+
+
+def choose(page, label, option):
+    page.get_by_label(label, exact=True).first.click()
+    page.get_by_role("option", name=option).click()
+
+
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs chromium")
+
+
+def test_looking_editing_saving_and_following(street_run, tmp_path):
+    run = shutil.copytree(street_run, tmp_path / "run")
+    index = json.loads((run / "run.json").read_text())
+    index["actors"][0]["name"] = NAME
+    (run / "run.json").write_text(json.dumps(index))
+    with viewing(f"--run={run}") as page:
+        first = settled(page)
+        assert redness(first) > 0.01
+        y, x = np.nonzero(red(first))
+        page.mouse.click(float(np.median(x)), 60 + float(np.median(y)))
+        expect(page.get_by_label("Actor", exact=True).first).to_have_value(
+            f"{NAME} (Car)", timeout=60_000
+        )
+        chosen = settled(page, first)
+        assert redness(chosen) < 0.5 * redness(first)  # it is tinted
+        # Drag the handle's green arrow, which points to the left.
+        y, x = np.nonzero(np.abs(chosen - GREEN).max(-1) < 0.06)
+        grip = x.min() + 12, 60 + y[x.argmin()]
+        page.mouse.move(*map(float, grip))
+        page.mouse.down()
+        page.mouse.move(grip[0] + 150.0, float(grip[1]), steps=5)
+        page.mouse.up()
+        dragged = settled(page, chosen)
+        page.screenshot(path=tmp_path / "dragged.png")
+        page.get_by_label("Hide").click()
+        settled(page, dragged)
+        choose(page, "Actor", "(none)")
+        hidden = settled(page, dragged)
+        assert redness(hidden) < 0.1 * redness(first)
+        page.get_by_role("button", name="Save scenario").click()
+        expect(page.locator("input:disabled").last).to_have_value(
+            str(run / "scenario1.yaml"), timeout=30_000
+        )
+        saved = yaml.safe_load((run / "scenario1.yaml").read_text())["actors"][NAME]
+        assert saved["remove"]
+        assert saved["move"][1] < -0.5
+        edited = sj.apply_scenario(sj.load(run), run / "scenario1.yaml")
+        assert not edited.boxes(0.5).present[0]
+
+        choose(page, "LiDAR", "range")
+        with_points = settled(page, hidden)
+        page.screenshot(path=tmp_path / "lidar.png")
+        page.get_by_label("Compare").click()
+        compared = settled(page, with_points)
+        assert redness(compared[:200]) > 0.005 > redness(compared[240:])  # the car is hidden
+        page.screenshot(path=tmp_path / "compared.png")
+        page.get_by_label("Compare").click()
+        choose(page, "LiDAR", "off")
+        choose(page, "Lens", "fisheye 190°")
+        settled(page, with_points)
+        shutil.copytree(run / "checkpoints" / "300", run / "next").rename(
+            run / "checkpoints" / "301"
+        )
+        expect(page.locator("input:disabled").first).to_have_value(
+            "step 301 of 300", timeout=60_000
+        )
+        page.screenshot(path=tmp_path / "fisheye.png")
+
+
+def test_opening_a_scenario_and_placing_a_stock_actor_by_a_click(street_run, tmp_path):
+    path = shutil.copy(helpers.ROOT / "examples" / "blocked_lane.yaml", tmp_path)
+    with viewing(f"--run={street_run}", f"--scenario={path}", "--width=320") as page:
+        choose(page, "Place", "cone")
+        first = settled(page)
+        page.mouse.click(350, 420)
+        chosen = page.get_by_label("Actor", exact=True).first
+        expect(chosen).to_have_value(re.compile("new_cone_1"), timeout=120_000)
+        settled(page, first)
+        page.screenshot(path=tmp_path / "placed.png")
+        page.get_by_role("button", name="Save scenario").click()
+        saved = str(tmp_path / "blocked_lane1.yaml")
+        expect(page.locator("input:disabled").last).to_have_value(saved, timeout=30_000)
+    sim = sj.apply_scenario(sj.load(street_run), saved)
+    car, *_, cone = np.asarray(sim.boxes(0.0).world_from_box.position)
+    assert car == pytest.approx([13, 0.2, 0.75], abs=0.01)
+    eye = sim.path.at(0.0) @ sim.rig.mounts["front"]
+    x, y, z = eye.inverse().apply(cone * [1, 1, 0])
+    focal = 420 * 560 / 360  # the camera's, at the window's height
+    assert (500 + focal * x / z, 280 + focal * y / z) == pytest.approx((350, 420), abs=12)
+
+
+def test_replaying_a_drive_with_its_boxes(street_run, tmp_path):
+    actors = {NAME: {"copy_of": "red_car", "start": {"gap": 4}}, "red_car": {"remove": True}}
+    (path := tmp_path / "blocked.json").write_text(json.dumps({"version": 2, "actors": actors}))
+    sim = sj.apply_scenario(sj.load(street_run), path)
+    report = sj.run_closed_loop(sim, lambda seen: seen.along_route(6), sensors=[]).report
+    (tmp_path / "report.json").write_text(json.dumps(report))
+    with viewing(f"--run={street_run}", f"--replay={tmp_path}/report.json", "--width=500") as page:
+        boxed = settled(page)
+        expect(page.locator("input:disabled").nth(-2)).to_have_value(f"It collided with {NAME}")
+        page.screenshot(path=tmp_path / "replay.png")
+        assert (boxed[..., [0, 2]].min(-1) - boxed[..., 1] > 0.4).sum() > 100  # magenta
+        page.get_by_label("Boxes").click()
+        page.get_by_role("slider").press("End")
+        plain = settled(page, boxed)
+        assert not (plain[..., [0, 2]].min(-1) - plain[..., 1] > 0.4).any()
+        assert redness(plain) > 1.3 * redness(boxed)  # it has closed in

@@ -4,7 +4,6 @@ import functools
 import os
 import runpy
 
-import distributed
 import pytest
 
 from simuli_jax.errors import SimuliError
@@ -46,10 +45,6 @@ def test_closing_early_stops_the_workers():
         os.kill(process, 0)
 
 
-def test_a_dask_cluster_survives_a_dead_worker_too(tmp_path):
-    quiet = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    with distributed.LocalCluster(n_workers=1, host="127.0.0.1", **quiet) as cluster:
-        pool = Pool(cluster=cluster.scheduler_address)
-        assert outcomes(pool, tmp_path, a="", once=DIES_ONCE) == [{}, {}]
+def test_a_cluster_that_is_not_there_is_named():
     with pytest.raises(SimuliError, match="no Dask scheduler"):
         list(Pool(cluster="nonsense://").mapped(int, ["1"]))

@@ -11,6 +11,7 @@ import pytest
 from carla_driver_interface import policies, server
 
 import simuli_jax as sj
+from simuli_jax.bridges.alpasim import egodriver
 
 
 def serving(policy):
@@ -60,6 +61,23 @@ def test_an_outside_policy_drives_to_the_end_and_sees_our_frames(command, street
     assert np.abs(route[0]).max() < 0.3
     assert route[-1, 0] == pytest.approx(80, abs=1)
     assert sj.load(street_run).span[1] > report["seconds"]
+
+
+def test_a_driver_gets_only_its_own_cameras_and_a_past(command, street_run, tmp_path, monkeypatch):
+    seen, sent, call = [], [], egodriver._Driver.call
+
+    def noting(self, name, request, *rest, **options):
+        sent.extend([request.trajectory.poses] if "egomotion" in name else [])
+        return call(self, name, request, *rest, **options)
+
+    monkeypatch.setattr(egodriver._Driver, "call", noting)
+    with serving(watched(lambda context, _: seen.append([*context.session.cameras]))) as port:
+        named = "--camera_names=right=camera_cross_right_120fov"
+        command("drive", *flags(street_run, tmp_path, port), named, "--seconds=0.2")
+    assert seen == [["camera_cross_right_120fov"]] * 2
+    (earliest, *_, now), (later,) = sent
+    assert (now.time - earliest.time, later.time - now.time) == (2_000_000, 100_000)
+    assert now.pose.position.x - earliest.pose.position.x == pytest.approx(12, abs=0.1)
 
 
 def test_a_slow_driver_is_an_error_and_the_frames_are_kept(command, street_run, tmp_path):

@@ -1,18 +1,21 @@
 """Our server, called with AlpaSim's own compiled messages. All on loopback."""
 
+import json
 import re
 import signal
+import zipfile
 
 import cv2
 import grpc
 import numpy as np
 import pytest
+import trimesh
 from carla_driver_interface.protocol import common_pb2 as common
 from carla_driver_interface.protocol import sensorsim_pb2 as theirs
 from scipy.spatial import KDTree
 
 import simuli_jax as sj
-from simuli_jax.bridges.alpasim import conversions
+from simuli_jax.bridges.alpasim import conversions, usdz
 from simuli_jax.bridges.alpasim.schema import wire
 from tests import helpers
 
@@ -103,6 +106,43 @@ def test_images_are_the_simulators_and_actors_go_where_they_are_sent(call, stree
         ).mean()
         < 0.03
     )
+
+
+def test_a_parked_car_moves_as_by_an_edit(call, street_run):
+    sim = sj.load(street_run)
+    moved = sj.edits.move(sim, "blue_car_1", [2, 4, 0])
+    pose = message(moved.boxes(1.0).world_from_box[1])
+    sent = [{"track_id": "blue_car_1", "pose_pair": {"start_pose": pose, "end_pose": pose}}]
+    image = decoded(call("render_rgb", image_request(call, sim, dynamic_objects=sent)))
+    wanted = moved.render(sim.path.motion(1.0), 1.0, ["front"]).cameras["front"].colours
+    assert np.abs(image - wanted).max() < 0.03
+
+
+def test_the_scenes_file_is_in_the_frames_and_on_the_clock_that_are_served(
+    call, street_run, tmp_path
+):
+    sim = sj.load(street_run)
+    for _ in range(2):
+        usdz.write_usdz(path := tmp_path / "street.usdz", sim, "street", {"front": "ahead"})
+    with zipfile.ZipFile(path) as archive:
+        (rig,) = json.loads(archive.read("rig_trajectories.json"))["rig_trajectories"]
+        tracks = json.loads(archive.read("sequence_tracks.json"))["street"]["tracks_data"]
+        ground = trimesh.load(archive.open("mesh_ground.ply"), "ply")
+    reply = call(
+        "get_available_trajectories", theirs.AvailableTrajectoriesRequest(scene_id="street")
+    )
+    served = reply.available_trajectories[0].trajectory.poses[10]
+    assert rig["T_rig_world_timestamps_us"][10] == served.timestamp_us
+    place = [getattr(served.pose.vec, axis) for axis in "xyz"]
+    assert np.array(rig["T_rig_worlds"])[10, :3, 3] == pytest.approx(place, abs=1e-4)
+    assert rig["cameras_frame_timestamps_us"]["ahead"][0] == [70_000, 100_000]
+    assert tracks["tracks_id"] == ["red_car", "blue_car_1"]
+    assert ["CONTROLLABLE" in flags for flags in tracks["tracks_flags"]] == [True, False]
+    assert tracks["tracks_poses"][0][10] == pytest.approx([15, 3.2, 0.75, 0, 0, 0, 1], abs=0.1)
+    assert ground.face_normals[:, 2].min() > 0.9 and abs(np.median(ground.vertices[:, 2])) < 0.05
+    path.write_bytes(b"PK, and the user's own")
+    with pytest.raises(sj.SimuliError, match="did not write it"):
+        usdz.write_usdz(path, sim, "street", {})
 
 
 def test_a_sweep_is_in_the_sensors_frame_at_its_end(call, street_run):
