@@ -4,7 +4,6 @@ import functools
 import os
 import re
 from collections.abc import Mapping
-from types import SimpleNamespace
 from typing import Any
 
 from cyclonedds.core import DDSException, Policy, Qos
@@ -14,6 +13,7 @@ from cyclonedds.pub import DataWriter
 from cyclonedds.sub import DataReader
 from cyclonedds.topic import Topic
 from cyclonedds.util import duration
+from rosbags.interfaces import Nodetype
 
 from simuli_jax.errors import SimuliError
 from simuli_jax.outputs.ros_messages import STORE
@@ -21,7 +21,7 @@ from simuli_jax.outputs.ros_messages import STORE
 _DEPTH, _MOST_DOMAINS = 10, 233
 _TOPIC = re.compile(r"(/[A-Za-z_][A-Za-z0-9_]*)+")
 # DDS would announce itself to the whole network, and take a command from anyone on it.
-_THIS_MACHINE = """<CycloneDDS><Domain id="any">
+_THIS_MACHINE = """
 <General>
   <Interfaces><NetworkInterface address="127.0.0.1"/></Interfaces>
   <AllowMulticast>false</AllowMulticast>
@@ -31,22 +31,32 @@ _THIS_MACHINE = """<CycloneDDS><Domain id="any">
   <MaxAutoParticipantIndex>119</MaxAutoParticipantIndex>
   <SPDPInterval>1s</SPDPInterval>
   <Peers><Peer address="127.0.0.1" PruneDelay="inf"/></Peers>
-</Discovery>
-</Domain></CycloneDDS>"""
+</Discovery>"""
+# Cyclone rejects the descriptions of types that Fast DDS (vendor 1.15) sends, so names must do.
+_BY_NAME = "<Compatibility><IgnoreTypeInformation>1.15</IgnoreTypeInformation></Compatibility>"
 _PLAIN = Policy.DataRepresentation(use_cdrv0_representation=True)
 _RELIABLE = Policy.Reliability.Reliable(duration(seconds=5))
 
 
 @functools.cache
-def _opaque(kind: str) -> Any:
-    """A DDS type of this message's name, whose samples are bytes."""
+def _dds_type(kind: str) -> Any:
+    """It describes the message to peers. Its samples are bytes, as Cyclone's own coder is slow."""
     package, _, name = kind.split("/")
-    sample: Any = make_idl_struct(name, f"{package}::msg::dds_::{name}_", {"data": types.byte})
-    sample.serialize = lambda self, **_: self.data
-    sample.deserialize = sample.deserialize_key = lambda data: SimpleNamespace(data=data)
-    # With no description of it on the wire, peers match it by name, as with ROS's own Cyclone.
-    sample.__idl__.fill_type_data = lambda: None
-    return sample
+    fields = {field: _member(*shape) for field, shape in STORE.fielddefs[kind][1]}
+    made: Any = make_idl_struct(name, f"{package}::msg::dds_::{name}_", fields, dataclassify=False)
+    made.__init__ = lambda self, data: setattr(self, "data", data)
+    made.serialize = lambda self, **_: self.data
+    made.deserialize = made.deserialize_key = made
+    return made
+
+
+def _member(form: Nodetype, detail: Any) -> Any:
+    if form == Nodetype.BASE:
+        return {"string": str, "bool": bool}.get(detail[0]) or getattr(types, detail[0])
+    if form == Nodetype.NAME:
+        return _dds_type(detail)
+    item, count = _member(*detail[0]), detail[1]
+    return types.array[item, count] if form == Nodetype.ARRAY else types.sequence[item]
 
 
 class Node:
@@ -61,7 +71,8 @@ class Node:
             if not _TOPIC.fullmatch(topic):
                 raise SimuliError(f"{topic!r} cannot be a ROS topic, such as /planning/path")
         try:
-            self._domain = Domain(self.domain, None if network else _THIS_MACHINE)
+            own = os.environ.get("CYCLONEDDS_URI") if network else _THIS_MACHINE.strip()
+            self._domain = Domain(self.domain, ",".join(filter(None, (_BY_NAME, own))))
             self._participant = DomainParticipant(self.domain)
         except DDSException as error:
             raise SimuliError(f"cannot join ROS domain {self.domain}: {error}") from error
@@ -69,7 +80,7 @@ class Node:
         self._readers: dict[str, tuple[Any, str]] = {}
 
     def _topic(self, topic: str, kind: str) -> Any:
-        return Topic(self._participant, f"rt{self.remap.get(topic, topic)}", _opaque(kind))
+        return Topic(self._participant, f"rt{self.remap.get(topic, topic)}", _dds_type(kind))
 
     def advertise(self, topic: str, kind: str, is_latched: bool = False) -> None:
         """A reliable writer serves best-effort subscribers too."""
@@ -85,7 +96,7 @@ class Node:
     def publish(self, topic: str, message: Any) -> None:
         data = bytes(STORE.serialize_cdr(message, message.__msgtype__))
         try:
-            self._writers[topic].write(_opaque(message.__msgtype__)(data))
+            self._writers[topic].write(_dds_type(message.__msgtype__)(data))
         except DDSException as error:
             raise SimuliError(f"{topic}: a subscriber does not take its messages") from error
 

@@ -21,6 +21,10 @@ _ANSWERS = {
 }
 # In seconds of the wall: for discovery to end on both sides; for a stack that has yet to answer.
 _SETTLING, _STARTING, _POLL = 1.5, 2.0, 0.002
+_LARGE_FRAMES = (
+    "A best-effort subscriber loses a frame that is larger than its socket's buffer: subscribe "
+    "as reliable, or give it a larger one"
+)
 _ROUNDING = 1000  # nanoseconds
 _SLOW = 0.9  # the share of real time below which the user is told
 
@@ -32,7 +36,7 @@ class _Stack:
         self._node, self._messages, self._loop = node, messages, loop
         self._is_real_time, self._timeout = is_real_time, timeout
         self._started: tuple[float, float] | None = None  # on the wall's clock, and on ours
-        self._due, self._has_answered, self.pace = 0.0, False, 1.0
+        self._due, self.has_answered, self.pace = 0.0, False, 1.0
 
     def __call__(self, seen: Observation) -> Answer:
         frames, readings = self._loop.frames, {**seen.cameras, **seen.lidars}
@@ -43,7 +47,7 @@ class _Stack:
         if self._started is None:
             self._join(topics, seen.time)
         given = self._in_real_time(topics, seen) if self._is_real_time else self._in_step(topics)
-        self._has_answered |= given is not None
+        self.has_answered |= given is not None
         return None if given is None else conversions.answer_of(self._messages, seen, given)
 
     def _join(self, topics: Mapping[str, Any], now: float) -> None:
@@ -91,7 +95,7 @@ class _Stack:
         self._publish(topics)
         own = {conversions.nanoseconds(m.header) for m in topics.values() if hasattr(m, "header")}
         last_step = max(own) - round(1e9 * self._loop.step) + _ROUNDING
-        deadline = time.monotonic() + (self._timeout if self._has_answered else _STARTING)
+        deadline = time.monotonic() + (self._timeout if self.has_answered else _STARTING)
         while time.monotonic() < deadline:
             for _, answer in reversed(self._node.received()):
                 stamp = conversions.nanoseconds(answer.header) if hasattr(answer, "header") else 0
@@ -99,10 +103,10 @@ class _Stack:
                     return answer
             self._require_stack()
             time.sleep(_POLL)
-        if self._has_answered:
+        if self.has_answered:
             raise SimuliError(
                 f"the stack did not answer a step within {self._timeout:g} s. One that does not "
-                "answer each needs --ros=real_time"
+                f"answer each needs --ros=real_time. {_LARGE_FRAMES}"
             )
         return None
 
@@ -123,7 +127,12 @@ def ros_policy(
     """docs/bridges.md lists the topics."""
     messages = Messages(simulator)
     with contextlib.closing(Node(network, remap)) as node:
-        yield (stack := _Stack(node, messages, loop, is_real_time, timeout))
+        stack = _Stack(node, messages, loop, is_real_time, timeout)
+        try:
+            yield stack
+        finally:
+            if len(loop.steps) > 1 and not stack.has_answered:
+                warnings.warn(f"the stack never answered. {_LARGE_FRAMES}", stacklevel=1)
     if stack.pace < _SLOW:
         warnings.warn(
             f"the simulation ran at {stack.pace:.0%} of real time, so the stack had longer to "

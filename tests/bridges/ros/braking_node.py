@@ -1,16 +1,14 @@
 """A ROS 2 node, in the real rclpy, that brakes from a cloud. It prints what it heard at its end.
 
-Its argument says how it answers: with a twist, or with a path.
+It answers with twists and with paths by turns.
 """
 
 import json
-import sys
 
 import numpy as np
 import rclpy
 from geometry_msgs.msg import PoseStamped, Twist
 from nav_msgs.msg import Odometry, Path
-from rclpy.qos import qos_profile_sensor_data
 from rclpy.time import Time
 from sensor_msgs.msg import CameraInfo, Image, PointCloud2
 
@@ -19,8 +17,10 @@ node = rclpy.create_node(
     "braking", parameter_overrides=[rclpy.Parameter("use_sim_time", value=True)]
 )
 heard = {"clouds": 0}
-is_twist = sys.argv[1] == "twist"
-out = node.create_publisher(*((Twist, "/cmd_vel") if is_twist else (Path, "/planning/path")), 1)
+outs = [
+    node.create_publisher(Path, "/planning/path", 1),
+    node.create_publisher(Twist, "/cmd_vel", 1),
+]
 
 
 def on_cloud(cloud):
@@ -29,7 +29,7 @@ def on_cloud(cloud):
     x, y, z = rows[:, :12].copy().view("<f4").T
     ahead = np.sort(x[(x > 1) & (np.abs(y) < 1) & (z > -1.4) & (z < 0)])
     speed = float(min(6, np.sqrt(8 * max(0, ahead[4] - 6)))) if len(ahead) > 4 else 6.0
-    if is_twist:
+    if is_twist := heard["clouds"] % 2:
         (answer := Twist()).linear.x = speed
     else:
         answer, now = Path(), Time.from_msg(cloud.header.stamp).nanoseconds + 50_000_000
@@ -38,14 +38,14 @@ def on_cloud(cloud):
             (point := PoseStamped()).pose.position.x = speed * step / 5
             point.header.stamp = Time(nanoseconds=now + step * 200_000_000).to_msg()
             answer.poses.append(point)
-    out.publish(answer)
+    outs[is_twist].publish(answer)
 
 
 def note(kind, topic, read):
     node.create_subscription(kind, topic, lambda m: heard.setdefault(topic, read(m)), 10)
 
 
-node.create_subscription(PointCloud2, "/lidar/points", on_cloud, qos_profile_sensor_data)
+node.create_subscription(PointCloud2, "/lidar/points", on_cloud, 1)
 note(Image, "/front/image_raw", lambda m: [m.width, m.encoding, len(m.data)])
 note(CameraInfo, "/front/camera_info", lambda m: m.k[0])
 note(Odometry, "/odom", lambda m: [m.child_frame_id, m.twist.twist.linear.x])

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import simuli_jax as sj
-from simuli_jax.bridges.ros import conversions
+from simuli_jax.bridges.ros import conversions, stack
 from simuli_jax.driving.closed_loop import ClosedLoop
 from simuli_jax.outputs.ros_messages import Messages, message
 from tests import helpers
@@ -20,16 +20,16 @@ from tests import helpers
 BOTH = """
 import os, subprocess, sys
 subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
-node = subprocess.Popen([os.environ["SIMULI_ROS_PYTHON"], *sys.argv[1:3]])
+node = subprocess.Popen([os.environ["SIMULI_ROS_PYTHON"], sys.argv[1]])
 try:
-    subprocess.run([sys.executable, "-m", "simuli_jax.drive", *sys.argv[3:]], check=True, stdout=2)
+    subprocess.run([sys.executable, "-m", "simuli_jax.drive", *sys.argv[2:]], check=True, stdout=2)
     node.wait(60)
 finally:
     node.kill()
 """
 
 
-def live(run, folder, answer, *flags):
+def live(run, folder, *flags):
     if not os.environ.get("SIMULI_ROS_PYTHON"):
         pytest.skip("needs SIMULI_ROS_PYTHON, a Python with rclpy, as .ci/run makes one")
     tools = shutil.which("unshare") and shutil.which("ip")
@@ -42,7 +42,6 @@ def live(run, folder, answer, *flags):
         "-c",
         BOTH,
         Path(__file__).with_name("braking_node.py"),
-        answer,
     ]
     line += [f"--run={run}", f"--output={folder}", "--timeout=120", "--seconds=3", *flags]
     line += [f"--scenario={helpers.ROOT}/examples/blocked_lane.yaml"]
@@ -60,7 +59,8 @@ def live(run, folder, answer, *flags):
 
 
 def test_a_node_brakes_for_a_stopped_car_in_lock_step(street_run, tmp_path):
-    heard = live(street_run, tmp_path, "twist", "--ros=lock_step", "--sensors=lidar,front")
+    flags = "--ros=lock_step", "--sensors=lidar,front", "--ros_remap=/plan=/planning/path"
+    heard = live(street_run, tmp_path, *flags)
     assert heard == {
         "clouds": 30,
         "/front/image_raw": [160, "rgb8", 160 * 90 * 3],
@@ -72,14 +72,43 @@ def test_a_node_brakes_for_a_stopped_car_in_lock_step(street_run, tmp_path):
     }
 
 
-def test_and_with_a_path_in_real_time(street_run, tmp_path):
-    flags = "--ros=real_time", "--sensors=lidar", "--ros_remap=/plan=/planning/path"
-    assert live(street_run, tmp_path, "path", *flags)["clouds"] > 20
-
-
 @pytest.fixture(scope="module")
 def sim(street_run):
     return sj.load(street_run)
+
+
+class Pretended:
+    """The wall's clock, and a node whose stack answers each /odom a quarter of a second later."""
+
+    def __init__(self):
+        self.now, self.remap, self.sent, self.coming = 0.0, {}, [], []
+        self.advertise = self.subscribe = self.close = lambda *_, **__: None
+        self.monotonic, self.has_publisher = lambda: self.now, lambda: True
+
+    def sleep(self, seconds):
+        self.now += seconds
+
+    def publish(self, topic, odometry):
+        if topic == "/odom":
+            self.sent.append(self.now)
+            self.coming.append((self.now + 0.25, odometry.header))
+
+    def received(self):
+        due = [header for when, header in self.coming if when <= self.now]
+        del self.coming[: len(due)]
+        stop = message("geometry_msgs/Twist", *[message("geometry_msgs/Vector3", 0, 0, 0)] * 2)
+        return [("", message("geometry_msgs/TwistStamped", header, stop)) for header in due]
+
+
+@pytest.mark.parametrize(("is_real_time", "period", "late"), [(True, 0.1, 3), (False, 0.25, 0)])
+def test_real_time_keeps_pace_where_lock_step_waits(sim, monkeypatch, is_real_time, period, late):
+    monkeypatch.setattr(stack, "time", node := Pretended())
+    monkeypatch.setattr(stack, "Node", lambda *_: node)
+    loop = ClosedLoop(sim, seconds=1, sensors=[])
+    with stack.ros_policy(sim, loop, is_real_time, 5, False, {}) as policy:
+        loop.run(policy)
+    assert np.diff(node.sent) == pytest.approx([period] * 9, abs=0.005)
+    assert [step["speed"] < 5.5 for step in loop.steps].index(True) == 1 + late
 
 
 def path(messages, frame, places):
