@@ -29,7 +29,7 @@ _PENALTY = 1.0
 _Arrays = dict[str, np.ndarray]
 
 
-class Drive(gymnasium.Env[_Arrays, np.ndarray]):
+class Drive(gymnasium.Env[Any, np.ndarray]):
     metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 10}  # noqa: RUF012
 
     def __init__(

@@ -68,7 +68,7 @@ def define_outputs(f: flags.FlagValues, folder: str, formats: list[str], react: 
 
 def pairs(f: flags.FlagValues, name: str) -> dict[str, str]:
     """Of a flag that lists NAME=VALUE."""
-    parts = [item.partition("=") for item in f[name].value]
+    parts = [item.partition("=") for item in f[name].value or ()]
     if not all(key and value for key, _, value in parts):
         raise flags.Error(f"--{name} takes NAME=VALUE, with commas between them")
     return {key.strip(): value.strip() for key, _, value in parts}

@@ -85,7 +85,8 @@ class Solids:
         if not len(points):
             return np.zeros(0, bool)
         size = self._carrier.size
-        boxes = self._swept[np.linalg.norm(self._swept.position - points[0], axis=-1) < 2 * size[0]]
+        reach = np.linalg.norm(size) + np.linalg.norm(np.ptp(points, axis=0))
+        boxes = self._swept[np.linalg.norm(self._swept.position - points[0], axis=-1) < reach]
         local = boxes[:, None].inverse().apply(points)
         return (np.abs(local) < size / 2 + _SWEPT_MARGIN).all(-1).any(0)
 

@@ -93,7 +93,7 @@ class Performance:
         return standing(self._road, self._route, along, left, yaw, self._size)
 
     def _act(self, clock: float, action: ChangeSpeed | ChangeLane | Cross) -> None:
-        now = min(np.searchsorted(self._times, clock - _TICK / 2), len(self._times) - 1)
+        now = min(int(np.searchsorted(self._times, clock - _TICK / 2)), len(self._times) - 1)
         since = self._times[now:] - self._times[now]
         if isinstance(action, ChangeSpeed):
             most = action.rate * since

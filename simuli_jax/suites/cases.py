@@ -30,6 +30,7 @@ from simuli_jax.simulation.simulator import Simulator, load
 
 # A policy may use the process's own random numbers, so a worker with threads drives in turn.
 _TURN = threading.Lock()
+_last_digests: dict[str, str] = {}
 
 
 class Setup(NamedTuple):
@@ -130,7 +131,7 @@ def _policy(case: Case, simulator: Simulator, loop: ClosedLoop) -> Iterator[Poli
         with remote_policy(setup.driver, simulator, loop, *options) as remote:
             yield remote
         return
-    _forget_modules(setup.sources)
+    _forget_modules(dict(setup.sources))
     _seed(case.scenario.seed)
     policy = load_policy(setup.policy)
     _seed(case.scenario.seed)  # again, as only a worker's first case pays for imports
@@ -151,10 +152,10 @@ def _seed(seed: int) -> None:
     np.random.seed(seed)  # noqa: NPY002
 
 
-@functools.lru_cache(maxsize=1)
-def _forget_modules(sources: tuple[tuple[str, str], ...]) -> None:
+def _forget_modules(sources: Mapping[str, str]) -> None:
     """A cluster's worker outlives a suite, and must not test the code that it imported then."""
-    files = dict(sources)
-    for name, module in [*sys.modules.items()]:
-        if name != "__main__" and getattr(module, "__dict__", {}).get("__file__") in files:
-            del sys.modules[name]
+    if any(_last_digests.get(file, digest) != digest for file, digest in sources.items()):
+        for name, module in [*sys.modules.items()]:
+            if name != "__main__" and getattr(module, "__dict__", {}).get("__file__") in sources:
+                del sys.modules[name]
+    _last_digests.update(sources)

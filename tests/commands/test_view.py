@@ -22,7 +22,7 @@ GREEN = np.array([120, 215, 155]) / 255
 NAME = "<img src=x onerror=alert(1)>{1+1}"
 
 
-def settled(page, unlike=None):
+def settled(page, unlike=None, shows=lambda _: True):
     """The scene's part of the window, once it shows something new and holds still."""
     last, deadline = None, time.monotonic() + 120
     while time.monotonic() < deadline:
@@ -30,7 +30,7 @@ def settled(page, unlike=None):
         image = PIL.Image.open(io.BytesIO(page.screenshot())).convert("RGB")
         now = np.asarray(image)[60:, :560] / 255
         is_new = now.std() > 0.1 and (unlike is None or np.abs(now - unlike).mean() > 0.002)
-        if is_new and last is not None and np.array_equal(now, last):
+        if is_new and shows(now) and last is not None and np.array_equal(now, last):
             return now
         last = now
     raise TimeoutError("the picture did not change and settle")
@@ -38,6 +38,10 @@ def settled(page, unlike=None):
 
 def red(picture):
     return (picture[..., 0] > 0.5) & (picture[..., 0] < 0.85) & (picture[..., 1:].max(-1) < 0.2)
+
+
+def tinged(picture, high, low):
+    return picture[..., high].min(-1) - picture[..., low] > 0.4
 
 
 def redness(picture):
@@ -62,7 +66,7 @@ def viewing(*flags):
             assert not dialogs
     finally:
         viewer.terminate()
-        helpers.finish(viewer, -signal.SIGTERM)
+        helpers.finish(viewer, 128 + signal.SIGTERM)
 
 
 def choose(page, label, option):
@@ -140,7 +144,7 @@ def test_opening_a_scenario_and_placing_a_stock_actor_by_a_click(street_run, tmp
         page.mouse.click(350, 420)
         chosen = page.get_by_label("Actor", exact=True).first
         expect(chosen).to_have_value(re.compile("new_cone_1"), timeout=120_000)
-        settled(page, first)
+        settled(page, first, lambda now: tinged(now[290:370, 320:380], [0, 1], 2).sum() > 50)  # its box
         page.screenshot(path=tmp_path / "placed.png")
         page.get_by_role("button", name="Save scenario").click()
         saved = str(tmp_path / "blocked_lane1.yaml")
@@ -161,12 +165,10 @@ def test_replaying_a_drive_with_its_boxes(street_run, tmp_path):
     report = sj.run_closed_loop(sim, lambda seen: seen.along_route(6), sensors=[]).report
     (tmp_path / "report.json").write_text(json.dumps(report))
     with viewing(f"--run={street_run}", f"--replay={tmp_path}/report.json", "--width=500") as page:
-        boxed = settled(page)
+        boxed = settled(page, shows=lambda now: tinged(now, [0, 2], 1).sum() > 100)  # magenta
         expect(page.locator("input:disabled").nth(-2)).to_have_value(f"It collided with {NAME}")
         page.screenshot(path=tmp_path / "replay.png")
-        assert (boxed[..., [0, 2]].min(-1) - boxed[..., 1] > 0.4).sum() > 100  # magenta
         page.get_by_label("Boxes").click()
         page.get_by_role("slider").press("End")
-        plain = settled(page, boxed)
-        assert not (plain[..., [0, 2]].min(-1) - plain[..., 1] > 0.4).any()
-        assert redness(plain) > 1.3 * redness(boxed)  # it has closed in
+        nearer = settled(page, boxed, lambda now: redness(now) > 1.3 * redness(boxed) and not tinged(now, [0, 2], 1).any())
+        assert np.nonzero(red(nearer))[0].mean() > np.nonzero(red(boxed))[0].mean()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import simuli_jax as sj
-from simuli_jax.driving.replaying import replayed
+from simuli_jax.driving.replaying import read_report, replayed
 from tests import helpers
 
 ROUTE = "path: [{time: 0, position: [0, 0, 0]}, {time: 5, position: [30, 0, 0]}]\n"
@@ -181,6 +181,13 @@ def test_a_report_is_enough_to_show_the_drive_again(staged):
     )
     assert np.abs(ours - theirs).max() < 0.02 < 1 < np.abs(ours - scripted).max()
     helpers.assert_trees_equal(again.path, rollout.simulator.path)
+
+
+def test_a_report_of_version_1_can_be_shown_too(sim, tmp_path):
+    steps = [{"time": t, "position": [6 * t, 0, 0], "yaw": t, "speed": 6} for t in (0.0, 0.1)]
+    (path := tmp_path / "report.json").write_text(json.dumps({"format_version": 1, "steps": steps}))
+    pose = replayed(sim, read_report(path)).path.at(0.05)
+    assert [*pose.position, pose.roll_pitch_yaw()[2]] == pytest.approx([0.3, 0, 0, 0.05])
 
 
 def test_traffic_brakes_for_the_vehicle_as_large_as_it_is(sim):

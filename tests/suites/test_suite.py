@@ -126,8 +126,10 @@ def test_it_resumes_and_judges_anew_but_never_trusts_another_policy(
     assert [case["verdict"] for case in cases_in(tmp_path)].count("failed") == 1
     written(tmp_path, street_run, own={"values": {"speed": 3, "gap": 3}})
     assert (suite.main(line), len(drives)) == (0, 5)
-    (tmp_path / "beside.py").write_text("# the policy may import this")
-    assert (suite.main(line), len(drives)) == (0, 6)
+    (tmp_path / "ours.py").write_text("from beside_ours import halts_late")
+    for text, status in ((POLICIES, 0), ("halts_late = lambda seen: seen.along_route(9)", 3)):
+        (tmp_path / "beside_ours.py").write_text(text)
+        assert suite.main(line) == status
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(street_run, tmp_path):

@@ -4,7 +4,7 @@ import functools
 import os
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from cyclonedds.core import DDSException, Policy, Qos
 from cyclonedds.domain import Domain, DomainParticipant
@@ -56,7 +56,8 @@ def _member(form: Nodetype, detail: Any) -> Any:
     if form == Nodetype.NAME:
         return _dds_type(detail)
     item, count = _member(*detail[0]), detail[1]
-    return types.array[item, count] if form == Nodetype.ARRAY else types.sequence[item]
+    array, sequence = cast(Any, types.array), cast(Any, types.sequence)
+    return array[item, count] if form == Nodetype.ARRAY else sequence[item]
 
 
 class Node:

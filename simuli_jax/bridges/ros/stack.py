@@ -39,7 +39,7 @@ class _Stack:
         self._due, self.has_answered, self.pace = 0.0, False, 1.0
 
     def __call__(self, seen: Observation) -> Answer:
-        frames, readings = self._loop.frames, {**seen.cameras, **seen.lidars}
+        frames, readings = self._loop.frames, dict[str, Any]({**seen.cameras, **seen.lidars})
         newest = frames[len(frames) - len(readings) :]
         topics = conversions.state_of(self._messages, seen)
         for frame in newest:

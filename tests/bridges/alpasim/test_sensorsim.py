@@ -40,7 +40,7 @@ def call(street_run):
             yield send
     finally:
         server.terminate()
-        helpers.finish(server, -signal.SIGTERM)
+        helpers.finish(server, 128 + signal.SIGTERM)
 
 
 def message(pose):
