@@ -144,7 +144,9 @@ def test_opening_a_scenario_and_placing_a_stock_actor_by_a_click(street_run, tmp
         page.mouse.click(350, 420)
         chosen = page.get_by_label("Actor", exact=True).first
         expect(chosen).to_have_value(re.compile("new_cone_1"), timeout=120_000)
-        settled(page, first, lambda now: tinged(now[290:370, 320:380], [0, 1], 2).sum() > 50)  # its box
+        settled(
+            page, first, lambda now: tinged(now[290:370, 320:380], [0, 1], 2).sum() > 50
+        )  # its box
         page.screenshot(path=tmp_path / "placed.png")
         page.get_by_role("button", name="Save scenario").click()
         saved = str(tmp_path / "blocked_lane1.yaml")
@@ -170,5 +172,9 @@ def test_replaying_a_drive_with_its_boxes(street_run, tmp_path):
         page.screenshot(path=tmp_path / "replay.png")
         page.get_by_label("Boxes").click()
         page.get_by_role("slider").press("End")
-        nearer = settled(page, boxed, lambda now: redness(now) > 1.3 * redness(boxed) and not tinged(now, [0, 2], 1).any())
+        nearer = settled(
+            page,
+            boxed,
+            lambda now: redness(now) > 1.3 * redness(boxed) and not tinged(now, [0, 2], 1).any(),
+        )
         assert np.nonzero(red(nearer))[0].mean() > np.nonzero(red(boxed))[0].mean()
