@@ -125,7 +125,9 @@ class Truth:
             (plain,) = sense(drawn, [(self._instrument, frame.motion)], self._time)
         likeness = additions.daylight.likeness_to_sky(np.asarray(plain.colours))
         is_over = self._points[..., 2] > self._seen_from[0].world_from_local.position[2]
-        is_wall = ndimage.maximum_filter(~ground.is_free, 3).take(ground.cells(self._points))
+        cells = ground.cells(self._points)
+        is_wall = self._points[..., 2] < (ground.heights + ground.tops + 0.5).take(cells)
+        is_wall &= ndimage.maximum_filter(~ground.is_free, 3).take(cells)
         is_sky = (kinds == STRUCTURE) & is_over & ~is_wall & (likeness > 0.5)
         is_tree = (kinds == SKY) & (
             np.asarray(plain.colours)[..., 2] < 0.4 * additions.daylight.sky[2]

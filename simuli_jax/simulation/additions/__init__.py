@@ -103,7 +103,7 @@ class Additions:
         if not (air := self.weather):
             return arrays, None
         key = key_of(air.seed, f"{name} weather", time)
-        return scattered(arrays, np.float32(air.extinction), np.float32(reach), key)
+        return scattered(arrays, job, np.float32(air.extinction), np.float32(reach), key)
 
 
 @jax.jit

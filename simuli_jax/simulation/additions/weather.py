@@ -114,7 +114,7 @@ def _streaks(
 
 @jax.jit
 def scattered(
-    arrays: Arrays, extinction: Array, reach: Array, key: Array
+    arrays: Arrays, job: Job, extinction: Array, reach: Array, key: Array
 ) -> tuple[Arrays, Bool[Array, "beams columns"]]:
     """A LiDAR's frame, and which of its returns are from the air. `reach` is its rated range.
 
@@ -138,7 +138,7 @@ def scattered(
     metres = _BLIND_METRES + free / extinction
     faint = _AIR_INTENSITY * speckle * jnp.exp(-2 * extinction * metres)
     in_air = loudness(faint, metres) > jnp.where(is_heard, echo, 1)
-    in_air &= (ranges == 0) | (metres < ranges)
+    in_air &= ((ranges == 0) | (metres < ranges)) & rays_of(job, ranges.shape).distinct
     kept = is_heard & ~in_air
     return (
         jnp.where(in_air, metres, ranges * kept),

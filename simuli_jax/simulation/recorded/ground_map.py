@@ -27,6 +27,7 @@ class GroundMap(NamedTuple):
     heights: Float[np.ndarray, "side side"]
     is_road: Bool[np.ndarray, "side side"]
     is_free: Bool[np.ndarray, "side side"]  # of all that stands still, but for actors
+    tops: Float[np.ndarray, "side side"]  # how high that reaches about each cell, over the ground
     suspects: Int[np.ndarray, "side side"]  # numbered from 1
     are_vehicles: Bool[np.ndarray, " suspects"]  # by number
 
@@ -71,13 +72,17 @@ def ground_map(
     bumps, gaps = means(solid, solid.heights[:, None])
     from_path = ndimage.distance_transform_edt(sums(path) == 0, CELL)
     is_open = (standing < 2) & (gaps < _UNSEEN) & ~_steps(bumps[..., 0])
-    from_line = ndimage.distance_transform_edt(sums(np.vstack([path, onward])) == 0, CELL)
+    is_off = sums(np.vstack([path, onward])) == 0
+    from_line, nearest = ndimage.distance_transform_edt(is_off, CELL, return_indices=True)
     is_open &= _is_like_road(means(seen, seen.features)[0], from_path < 1, from_line < _LANES)
-    is_road = _grown(is_open & (from_line < _WIDEST), from_path < 1)
+    is_road = _grown(is_open & (from_line < _WIDEST), from_path < 1, nearest)
     near_parked = ndimage.maximum_filter(band(ROUGH_ROAD, 2.0, parked=True) > 0, 3)
     tall = band(TALLEST, TALLEST + 0.8) > 0
     suspects = _suspects(standing * ~near_parked, band(_LOWEST, TALLEST), tall, is_road)
-    return GroundMap(corner, heights.astype(np.float32), is_road, standing < 2, *suspects)
+    tops = np.zeros((_SIDE, _SIDE))
+    ground = GroundMap(corner, heights.astype(np.float32), is_road, standing < 2, tops, *suspects)
+    np.maximum.at(tops.reshape(-1), ground.cells(solid.points), solid.heights)
+    return ground._replace(tops=ndimage.maximum_filter(tops, 3))
 
 
 def _steps(bumps: Float[np.ndarray, "side side"]) -> Bool[np.ndarray, "side side"]:
@@ -99,11 +104,20 @@ def _is_like_road(
 
 
 def _grown(
-    is_open: Bool[np.ndarray, "side side"], driven: Bool[np.ndarray, "side side"]
+    is_open: Bool[np.ndarray, "side side"],
+    driven: Bool[np.ndarray, "side side"],
+    nearest: Int[np.ndarray, "2 side side"],
 ) -> Bool[np.ndarray, "side side"]:
-    """From where the vehicle drove, over all that is open and wide."""
+    """Over all that is open and wide, straight out from the path's `nearest` cell to each.
+
+    Round corners, it would get onto a pavement by one driveway and spread along it.
+    """
     specks, _ = ndimage.label(~is_open)
     is_open = is_open | driven | (np.bincount(specks.ravel()) * CELL**2 < 4)[specks]
+    cells = np.array(np.nonzero(is_open))
+    shares = np.linspace(0, 1, int(_WIDEST / CELL))[:, None, None]
+    x, y = np.round(cells + shares * (nearest[:, *cells] - cells)).astype(int).swapaxes(0, 1)
+    is_open[*cells] = is_open[x, y].all(0)
     parts, _ = ndimage.label(driven | (ndimage.distance_transform_edt(is_open, CELL) > _NECK))
     core = np.isin(parts, parts[driven])
     return ndimage.distance_transform_edt(~core, CELL) < _NECK + 1.1 * CELL
