@@ -104,7 +104,8 @@ def whole_road_users(boxes: Sequence[Box], given: Trajectory | None, found: Log)
     Each counts once, by its frames within `REACH`. A label and an actor that are `BESIDE` each
     other in half of the frames of either make that one right.
     """
-    drive, actors, by_time = found.drive, (*found.tracks, *found.parked), {}
+    drive, actors = found.drive, (*found.tracks, *found.parked)
+    by_time: dict[np.float64, list[Box]] = {}
     for box in boxes:
         moment = np.float64(box.time - drive.epoch)
         if drive.span[0] <= moment <= drive.span[1] and class_of(box.label).name not in FURNITURE:
