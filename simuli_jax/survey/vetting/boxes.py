@@ -67,9 +67,8 @@ class _Table:
         self.riding, self.kept = np.array([b.on_vehicle for b in boxes]), np.ones(len(boxes), bool)
         self.written, self.vehicle = Pose.stack([b.pose for b in boxes]), path.at(self.times)
         written = self.written.position
-        self.places: Float[np.ndarray, "n 3"] = np.where(
-            self.riding[:, None], self.vehicle.apply(written), written
-        )
+        in_world = np.where(self.riding[:, None], self.vehicle.apply(written), written)
+        self.places = np.asarray(in_world)
         self._taken, self._flaws = {*self.names}, collections.defaultdict[str, list[str]](list)
 
     def objects(self) -> dict[str, Rows]:
