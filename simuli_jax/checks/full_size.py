@@ -63,7 +63,8 @@ class Size:
         return {name: street_gaussians(scale).with_degree(degree) for name, scale in scales.items()}
 
     def inputs(self, name: str, *tiles: LidarTiles) -> tuple[Any, ...]:
-        scan = self.sensors[name].scan(*tiles)
+        sensor: Any = self.sensors[name]
+        scan = sensor.scan(*tiles)
         return self.gaussians[name], view_from(SENSORS[name][1], 0.0), scan
 
 

@@ -91,6 +91,7 @@ def photo(
 
 def _derivative(outputs: tuple[str, ...], primals: Any, tangents: Any) -> tuple[Photo, Photo]:
     """The one pass keeps nothing for a backward one, so gradients go the composed way."""
+    tree: Any
     leaves, tree = jax.tree.flatten(primals)
     changes = enumerate(tree.flatten_up_to(tangents))
     varying = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}

@@ -19,7 +19,7 @@ def novelties(drive: Drive, frames: Sequence[Frame]) -> Float[np.ndarray, " fram
     shares, sensors = np.ones(len(frames)), np.array([frame.sensor for frame in frames])
     for sensor in np.unique(sensors):
         rows = np.flatnonzero(sensors == sensor)
-        poses = [frames[row].motion.world_from_local for row in rows]
+        poses = [frames[row].motion.world_from_local for row in rows.tolist()]
         places, turns = np.array([p.position for p in poses]), np.array([p.wxyz for p in poses])
         metres = np.linalg.norm(np.diff(places, axis=0), axis=-1)
         radians = 2 * np.arccos(np.abs((turns[1:] * turns[:-1]).sum(-1)).clip(max=1))

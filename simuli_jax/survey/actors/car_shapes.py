@@ -140,7 +140,8 @@ def _first_outlines(points: Points) -> tuple[Outlines, Int[np.ndarray, " outline
     low, high = np.percentile(points, [1, 99], axis=0)
     rows = []
     for style, usual in enumerate(_USUAL):
-        seen = np.clip(np.r_[(high - low)[:2], high[2]], *(usual * (1 + [[-2], [2]] * _SPREAD)))
+        least, most = usual * (1 - 2 * _SPREAD), usual * (1 + 2 * _SPREAD)
+        seen = np.clip(np.r_[(high - low)[:2], high[2]], least, most)
         for length, end, side in itertools.product((seen[0], usual[0]), (0, 1), (0, 1)):
             x = high[0] - length / 2 if end else low[0] + length / 2
             y = high[1] - seen[1] / 2 if side else low[1] + seen[1] / 2

@@ -48,8 +48,8 @@ class Foliage:
             ranges = np.linalg.norm(poses.position - middle, axis=-1)
             shows = reader.camera.project_from(poses, middle)[1]
             shows &= (ranges > _NEAREST) & (ranges < _FARTHEST)
-            views += [(ranges[index], which, index) for index in np.flatnonzero(shows)]
-        found = (self._leaves(place, size, *view) for _, *view in sorted(views)[:_TRIES])
+            views += [(ranges[index], which, index) for index in np.flatnonzero(shows).tolist()]
+        found = (self._leaves(place, size, c, i) for _, c, i in sorted(views)[:_TRIES])
         shares = (leaves.mean() for leaves in found if len(leaves) >= _MIN_POINTS)
         return bool(min(itertools.islice(shares, _VIEWS), default=0.0) > _LEAFY)
 

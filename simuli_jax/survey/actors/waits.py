@@ -76,7 +76,8 @@ def staying_on(
         if not (sightings[end].waits and user.is_vehicle):
             continue
         place = user.place_at(user.path.times[end])
-        cores, more, met = [standing.core(place, user.size)], [], 0
+        cores, met = [standing.core(place, user.size)], 0
+        more: list[float] = []
         for index in onwards:
             if standing.emptiness(sweeps[index], cores)[0] > standing.EMPTY:
                 more = more[:met]
