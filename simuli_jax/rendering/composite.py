@@ -1,5 +1,7 @@
 """The one differentiable renderer: Gaussians and rays in; features, range and opacity out."""
 
+import os
+import re
 from typing import Any
 
 import jax
@@ -7,6 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jaxtyping import Array, Float
 
+from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.rotations import turn
 from simuli_jax.rendering import backend
 from simuli_jax.rendering.types import Sums, View
@@ -100,8 +103,15 @@ def _ticket_size(rows: int, rays: int, tiling: Tiling) -> int:
         return 2
     columns, ends = tiling.first_packet.shape
     tiles = columns * (ends - 1)
-    pairs = min(rows * tiles, KEPT_PAIRS_A_ROW * rows + KEPT_PAIRS_A_RAY * rays, 1 << 30)
-    return 2 * tiles + rows + pairs
+    usual = KEPT_PAIRS_A_ROW * rows + KEPT_PAIRS_A_RAY * rays
+    return 2 * tiles + int(min(rows * tiles, _kept_share() * usual, 1 << 30))
+
+
+def _kept_share() -> float:
+    text = os.environ.get("SIMULI_KEPT_PAIRS", "").strip() or "1"
+    if not re.fullmatch(r"\d*\.?\d+", text):
+        raise SimuliError(f"SIMULI_KEPT_PAIRS is {text!r}, and must be a number like 2 or 0.5")
+    return float(text)
 
 
 @backend.custom_vjp

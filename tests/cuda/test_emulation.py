@@ -1,6 +1,7 @@
 """What only the emulation can show. The kernel suite in tests/rendering runs on it too."""
 
 import functools
+import os
 
 import jax
 import numpy as np
@@ -8,8 +9,8 @@ import pytest
 
 from simuli_jax.checks import renderer_cases
 from simuli_jax.checks.operation_cases import OPERATIONS, operation_error
+from simuli_jax.errors import SimuliError
 from simuli_jax.rendering import backend
-from simuli_jax.rendering import composite as composite_module
 from simuli_jax.rendering.composite import composite
 from simuli_jax.sensors.tiling import PAPER_TILES
 from simuli_jax.training.batches import TrainingData
@@ -86,20 +87,24 @@ def test_a_call_waits_for_the_stream_once_at_most(controls):
         assert controls.waits == 0
 
 
-@pytest.mark.parametrize(
-    ("size", "waits"),
-    [(lambda *_: 2, 1), (lambda rows, _, t: 2 * t.first_packet.size + 2 * rows, 0)],
-    ids=["none", "some"],
-)
 @pytest.mark.parametrize("sensor", ["pinhole", "spinning"])
-def test_gradients_are_right_whichever_lists_were_kept(controls, monkeypatch, size, waits, sensor):
-    monkeypatch.setattr(composite_module, "_ticket_size", size)
-    jax.clear_caches()
+def test_lists_that_do_not_fit_are_made_again_and_that_is_said_once(
+    controls, monkeypatch, capfd, sensor
+):
     try:
-        assert scenes.worst_error(sensor) < 1
+        for share, waits, warnings in (("0.001", 1, 1), ("0.001", 1, 0), ("2", 0, 0)):
+            if share != os.environ.get("SIMULI_KEPT_PAIRS"):
+                monkeypatch.setenv("SIMULI_KEPT_PAIRS", share)
+                renderer_cases._values_and_gradients.clear_cache()
+            assert scenes.worst_error(sensor) < 1
+            assert controls.waits == waits
+            assert capfd.readouterr().err.count("multiply SIMULI_KEPT_PAIRS") == warnings
+        monkeypatch.setenv("SIMULI_KEPT_PAIRS", "lots")
+        renderer_cases._values_and_gradients.clear_cache()
+        with pytest.raises(SimuliError, match="SIMULI_KEPT_PAIRS is 'lots'"):
+            scenes.worst_error(sensor)
     finally:
-        jax.clear_caches()
-    assert controls.waits == waits
+        renderer_cases._values_and_gradients.clear_cache()
 
 
 def test_small_tiles_take_small_blocks_and_give_the_same(controls):

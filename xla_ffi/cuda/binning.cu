@@ -1,8 +1,12 @@
 // Stages 1 and 2 on a GPU. Rows are sorted by depth first, so that the far more numerous pairs need
 // only a stable sort on the few bits of their tile.
 #include <algorithm>
+#include <cstdio>
 #include <cub/device/device_radix_sort.cuh>
 #include <cub/device/device_scan.cuh>
+#include <map>
+#include <mutex>
+#include <utility>
 
 #include "cuda/binning.h"
 #include "cuda/warp.h"
@@ -136,26 +140,38 @@ __global__ void find_spans(const uint32_t* tiles, int32_t pairs, int32_t tile_co
   spans[tile] = {count_below(tiles, pairs, tile), count_below(tiles, pairs, tile + 1)};
 }
 
-// A ticket holds each tile's span, then every row in depth order, then as many pairs as fit. This
-// is how many do; `_ticket_size` in simuli_jax/rendering/composite.py makes the room.
+// A ticket holds each tile's span, then the pairs, if they fit. This is how many do; `_ticket_size`
+// in simuli_jax/rendering/composite.py makes the room.
 int64_t room_for_pairs(const Frame& frame, int32_t ticket_size) {
-  return ticket_size - int64_t{2} * frame.tiling.tiles() - frame.count;
+  return ticket_size - int64_t{2} * frame.tiling.tiles();
 }
 
-// A tile whose list did not fit takes every drawn row for its list. That is slow, and still exact.
-__global__ void keep_spans(const Span* spans, int32_t tile_count, const uint32_t* depths,
-                           int32_t count, int32_t room, Span* kept) {
-  const int64_t tile = thread_index();
-  if (tile >= tile_count) return;
-  const Span span = spans[tile];
-  if (span.begin == span.end) {
-    kept[tile] = {};
-  } else if (span.end <= room) {
-    kept[tile] = {count + span.begin, count + span.end};
-  } else {
-    kept[tile] = {0, count_below(depths, count, kNotDrawn)};
+// Whether the lists have always fitted in tickets of each size. To read that from the ticket itself
+// would cost every backward pass a wait.
+class Tickets {
+ public:
+  static void note(int32_t size, int64_t pairs, int64_t room) {
+    const std::lock_guard<std::mutex> lock(mutex_);
+    bool& have_fitted = have_fitted_.try_emplace(size, true).first->second;
+    if (pairs <= room || !std::exchange(have_fitted, false)) return;
+    std::fprintf(
+        stderr,
+        "warning: a frame has %.1f times the pairs of a Gaussian and a tile that are kept "
+        "for the backward pass, so that pass sorts them again from now on. Results are the "
+        "same; to save the time, multiply SIMULI_KEPT_PAIRS, which is 1 by default\n",
+        double(pairs) / double(std::max<int64_t>(room, 1)));
   }
-}
+
+  static bool hold_lists(int32_t size) {
+    const std::lock_guard<std::mutex> lock(mutex_);
+    const auto found = have_fitted_.find(size);
+    return found != have_fitted_.end() && found->second;
+  }
+
+ private:
+  static inline std::mutex mutex_;
+  static inline std::map<int32_t, bool> have_fitted_;
+};
 
 // CUB first says how much memory it needs, and works when called again.
 template <class Call>
@@ -190,7 +206,7 @@ class Sortable {
   int64_t count_;
 };
 
-void copy_rows(CudaDevice& device, int32_t* to, const uint32_t* from, int64_t count) {
+void copy_words(CudaDevice& device, int32_t* to, const void* from, int64_t count) {
   if (count == 0) return;
   check(cudaMemcpyAsync(to, from, count * sizeof *to, cudaMemcpyDeviceToDevice, device.stream),
         "keep the lists");
@@ -233,17 +249,18 @@ Bins bin_gaussians(CudaDevice& device, const Frame& frame, Ticket<int32_t> ticke
   auto* spans = scratch<Span>(device, tiles, "the tiles");
   launch(device, "find tiles", find_spans, tiles, by_tile.keys(), int32_t(pairs), tiles, spans);
 
-  if (const int64_t room = room_for_pairs(frame, ticket.size); ticket.words && room >= 0) {
-    launch(device, "keep the lists", keep_spans, tiles, spans, tiles, by_depth.keys(), count,
-           int32_t(room), reinterpret_cast<Span*>(ticket.words));
-    copy_rows(device, ticket.words + 2 * tiles, by_depth.values(), count);
-    copy_rows(device, ticket.words + 2 * tiles + count, by_tile.values(), std::min(pairs, room));
+  if (const int64_t room = room_for_pairs(frame, ticket.size); ticket.words) {
+    Tickets::note(ticket.size, pairs, room);
+    if (pairs <= room) {
+      copy_words(device, ticket.words, spans, 2 * tiles);
+      copy_words(device, ticket.words + 2 * tiles, by_tile.values(), pairs);
+    }
   }
   return {entries, by_tile.values(), spans};
 }
 
 Bins kept_bins(CudaDevice& device, const Frame& frame, Ticket<const int32_t> ticket) {
-  if (room_for_pairs(frame, ticket.size) < 0) return bin_gaussians(device, frame, {});
+  if (!Tickets::hold_lists(ticket.size)) return bin_gaussians(device, frame, {});
   // Projecting again costs less than keeping 128 bytes a row.
   auto* entries = scratch<Entry<float>>(device, frame.count, "projected Gaussians");
   launch(device, "project", project_rows, frame.count, frame, entries, nullptr, nullptr, nullptr);

@@ -19,8 +19,8 @@ struct Bins {
 // Waits for the stream once, to learn the number of pairs. Leaves the lists in `ticket`, if any.
 Bins bin_gaussians(CudaDevice& device, const Frame& frame, Ticket<int32_t> ticket);
 
-// Takes the lists from `ticket`, with no sort and no wait; or bins again if it is too short for
-// any.
+// Takes the lists from `ticket`, with no sort and no wait; or bins again if a frame's lists
+// have ever been too long for a ticket of its size.
 Bins kept_bins(CudaDevice& device, const Frame& frame, Ticket<const int32_t> ticket);
 
 }  // namespace simuli
