@@ -1,5 +1,7 @@
 """A sensor frame as the renderer takes it: rays, and their tiling."""
 
+import jax
+import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Bool, Float, Int
 
@@ -35,6 +37,20 @@ class Tiling(struct.PyTreeNode):
     occupancy: Int[AnyArray, "cell_rows+1 cell_columns+1"]
     boxes: Float[AnyArray, "4 _"]
     frusta: Float[AnyArray, "17 _"]
+
+    def moved(self, step: Float[AnyArray, "2"]) -> "Tiling":
+        """For its rays, each so much further along a flat chart's u and v at the same time."""
+        (du, dv), chart = step, jnp.asarray(self.chart)
+        delay = chart[6] * du + chart[7] * dv
+        x, y, z = (self.frusta[axis:15:3] for axis in range(3))
+        z = z - x * du - y * dv
+        per_length = jax.lax.rsqrt(x * x + y * y + z * z + 1e-12)
+        normals = jnp.stack([x, y, z], axis=1) * per_length[:, None]
+        return self.replace(
+            chart=chart.at[1:6].add(jnp.stack([du, du, dv, dv, -delay])),
+            boxes=self.boxes + jnp.pad(step, (0, 2))[:, None],
+            frusta=jnp.concatenate([normals.reshape(15, -1), self.frusta[15:]]),
+        )
 
 
 class Scan(struct.PyTreeNode):

@@ -26,7 +26,7 @@ class Requests:
             scan = camera.scan()
             self.camera_scans[name] = scan.replace(blur=scan.blur / np.float32(strides[name]))
             if strides[name] > 1:
-                self.shifts[name] = Shift.none(camera)
+                self.shifts[name] = Shift.none(camera, scan)
             leaves = jax.tree.leaves((scan, self.shifts.get(name)))
             self._kinds[name] = str((scan.shape, [*map(np.shape, leaves)]))
 

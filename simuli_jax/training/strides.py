@@ -52,16 +52,26 @@ class Shift(struct.PyTreeNode):
     """
 
     slopes: Sequence[Float[AnyArray, "rays 3"]]  # of the directions, over a square across and down
-    steepest: Float[AnyArray, ""]  # no step of one square turns a ray further, in radians
+    # How far those steps move a flat chart's rays on the whole. The tiling goes with them.
+    steps: Float[AnyArray, "2 2"]
+    steepest: Float[AnyArray, ""]  # no step turns a ray further from there, in radians
     squares: Float[AnyArray, "2"]  # across and down
 
     @classmethod
-    def none(cls, coarse: Camera) -> "Shift":
+    def none(cls, coarse: Camera, scan: Scan) -> "Shift":
         pixels = np.moveaxis(np.indices(coarse.shape, float)[::-1], 0, -1).reshape(-1, 2)
         ends = [[coarse.rays_at(pixels + s).directions for s in (d, -d)] for d in np.eye(2) / 4]
         across, down = (np.nan_to_num(2 * (a - b)).astype(np.float32) for a, b in ends)
-        squares = np.maximum((across**2).sum(1), (down**2).sum(1)) + abs((across * down).sum(1))
-        return cls((across, down), np.sqrt(squares.max()), np.zeros(2, np.float32))
+        rest, steps = np.stack([across, down]), np.zeros((2, 2), np.float32)
+        if not scan.is_cycled:
+            xy, z = np.split(scan.rays.directions, [2], axis=1)
+            rest = (rest[..., :2] - xy / z * rest[..., 2:]) / z
+            steps = (rest.min(1) + rest.max(1)) / 2
+            rest = rest - steps[:, None]
+        squares = (rest**2).sum(2).max(0) + abs(rest.prod(0).sum(1))
+        # The chart is not linear in a direction, which adds up to a step squared.
+        steepest = np.sqrt(squares.max()) + 4 * (steps**2).sum()
+        return cls((across, down), steps, np.float32(steepest), np.zeros(2, np.float32))
 
     def to(self, phase: int, stride: int) -> "Shift":
         squares = (np.array(divmod(phase, stride)[::-1]) + 0.5) / stride - 0.5
@@ -72,7 +82,8 @@ class Shift(struct.PyTreeNode):
         x, y = self.squares
         directions = scan.rays.directions + x * self.slopes[0] + y * self.slopes[1]
         rays = scan.rays.replace(directions=directions)
-        return scan.replace(rays=rays), self.steepest * (x * x + y * y) ** 0.5
+        tiling = scan.tiling if scan.is_cycled else scan.tiling.moved(self.squares @ self.steps)
+        return scan.replace(rays=rays, tiling=tiling), self.steepest * (x * x + y * y) ** 0.5
 
 
 class Phases:

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from simuli_jax.checks import renderer_cases
+from simuli_jax.geometry.arrays import normalised
 from simuli_jax.rendering import reference
 from simuli_jax.rendering.composite import composite
 from simuli_jax.scene.gaussians import CutOffs
@@ -129,6 +130,20 @@ def test_no_bound_cuts_off_a_gaussians_rim(name, speed, turn_rate):
     missed = (1 - tight.opacities) / (1 - loose.opacities) > 1 + 1.5e-4
     assert loose.opacities.mean() > 0.03 and loose.opacities.max() < 0.99
     assert missed.sum() <= 2
+
+
+@pytest.mark.parametrize("name", ["pinhole", "distorted"])
+def test_a_tiling_moves_with_its_rays(name):
+    gaussians, view, scan, *_ = trial_on(name, sizes=(0.005, 0.3), speed=60)
+    ahead = scan.rays.directions / scan.rays.directions[:, 2:] + np.float32([0.3, -0.2, 0])
+    scan = scan.replace(rays=scan.rays.replace(directions=normalised(ahead)))
+    moved = scan.replace(tiling=scan.tiling.moved(np.float32([0.3, -0.2])))
+    wanted = render(gaussians, view, scan, aim_slack=9.0)
+    assert_same(render(gaussians, view, moved, aim_slack=0.0).opacities, wanted.opacities, 1e-5)
+    assert (
+        np.abs(render(gaussians, view, scan, aim_slack=0.0).opacities - wanted.opacities).max()
+        > 0.1
+    )
 
 
 def test_two_half_sweeps_equal_the_whole(back_end):
