@@ -21,7 +21,7 @@ from simuli_jax.sensors.lidar_noise import LidarNoise
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rays import Rays, Scan
 from simuli_jax.sensors.rigs import FACING_FROM_CAMERA
-from simuli_jax.simulation.readings import CameraFrame, LidarFrame
+from simuli_jax.simulation.readings import CameraFrame, LidarFrame, camera_frame
 from simuli_jax.simulation.sensing import OUTPUTS, Job, corrected, sensed, single
 
 _AXIS = np.array([0, 0, 1.0])
@@ -161,8 +161,7 @@ class Instrument:
     def reading(self, arrays: Any, motion: Motion) -> CameraFrame | LidarFrame:
         """The frame of what `sensed` gave for its job."""
         if isinstance(sensor := self.sensor, Camera):
-            images = arrays.colours, arrays.ranges, arrays.actor_ids
-            return CameraFrame(*images, sensor.rays, motion, arrays.pixels)
+            return camera_frame(arrays, sensor.rays, motion)
         ranges, intensities, ids = arrays
         return LidarFrame(ranges, intensities, ids, sensor.rays, motion, tuple(sensor.rings))
 

@@ -1,5 +1,7 @@
 """What simulated sensors give. An actor's id is 1 + its place in `Simulator.actors`; 0 is none."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from flax import struct
@@ -9,7 +11,7 @@ from simuli_jax.errors import SimuliError
 from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.logs.log import Sweep
-from simuli_jax.rendering.photos import as_bytes
+from simuli_jax.rendering.photos import Photo, as_bytes
 from simuli_jax.sensors.rays import Rays
 
 
@@ -31,10 +33,20 @@ class CameraFrame(struct.PyTreeNode):
     @property
     def pixels(self) -> UInt8[np.ndarray, "height width 3"]:
         if self.colours is not None:
-            return np.array(as_bytes(self.colours))
+            ready = vars(self).get("_ready")
+            return np.array(as_bytes(self.colours) if ready is None else ready)
         if self._pixels is None:
             raise SimuliError("this frame's `outputs` named neither pixels nor colours")
         return np.array(self._pixels)
+
+
+def camera_frame(photo: Photo, rays: Rays, motion: Motion) -> CameraFrame:
+    arrays: tuple[Any, Any, Any] = photo.colours, photo.ranges, photo.actor_ids
+    if photo.colours is None:
+        return CameraFrame(*arrays, rays, motion, photo.pixels)
+    frame = CameraFrame(*arrays, rays, motion)
+    vars(frame)["_ready"] = photo.pixels  # no field, so a copy with other colours has none
+    return frame
 
 
 class LidarFrame(struct.PyTreeNode):

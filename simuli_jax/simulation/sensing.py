@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from simuli_jax.geometry.arrays import AnyArray
 from simuli_jax.geometry.poses import Motion, Pose
 from simuli_jax.rendering.frames import FrameRequest, render_sweep
-from simuli_jax.rendering.photos import Photo, draw
+from simuli_jax.rendering.photos import Photo, as_bytes, draw
 from simuli_jax.scene.scene import Scene
 from simuli_jax.sensors.bonnet import Bonnet
 from simuli_jax.sensors.rays import Rays, Scan
@@ -79,17 +79,18 @@ def single(tree: Any) -> Any:
 
 @jax.jit  # so that like cameras are traced once
 def _camera(scene: Scene, job: Job, time: Array) -> Photo:
-    outputs = job.outputs - {"pixels"} if "colours" in job.outputs else job.outputs
-    if job.lit is None and not scene.joins and not job.bonnet:
-        return draw(scene, job.at(time), outputs)
-    photo = _blended(scene, job, time, outputs - {"pixels"} | {"colours"})
-    if job.lit is not None:
-        photo = _pooled(photo, job.lit, job.parts)
-    if own := job.bonnet:
-        colours: Any = photo.colours
-        photo = jax.tree.map(own.over, photo.replace(colours=None))
-        photo = photo.replace(colours=own.over(colours, own.colours_at(time)))
-    return photo.only(outputs)
+    if job.lit is None and not scene.joins:
+        photo = draw(scene, job.at(time), job.outputs)
+    else:
+        outputs = job.outputs - {"pixels"} if "colours" in job.outputs else job.outputs
+        photo = _blended(scene, job, time, outputs - {"pixels"} | {"colours"})
+        photo = (photo if job.lit is None else _pooled(photo, job.lit, job.parts)).only(outputs)
+    if not (bonnet := job.bonnet):
+        return photo
+    colours = bonnet.colours_at(time)
+    own: dict[str, Any] = {"colours": colours, "pixels": as_bytes(colours)}
+    images = {name: image for name, image in vars(photo).items() if image is not None}
+    return Photo(**{name: bonnet.over(image, own.get(name, 0)) for name, image in images.items()})
 
 
 def _pooled(photo: Photo, lit: AnyArray, parts: int) -> Photo:

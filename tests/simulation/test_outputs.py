@@ -37,6 +37,12 @@ def test_pixels_alone_are_those_of_the_whole_frame(sim, scale):
     assert whole_image.pixels.flags.writeable
 
 
+def test_pixels_follow_a_change_of_colours(sim):
+    image = frames(sim)[0]
+    assert image.pixels.any()
+    assert not image.replace(colours=0 * image.colours).pixels.any()
+
+
 def test_a_cameras_flaws_reach_pixels_alone(sim):
     camera = dataclasses.replace(sim.instrument("front"), given_flaws=CameraFlaws(vignetting=0.5))
     shot = (
