@@ -1,6 +1,7 @@
 import contextlib
 import importlib
 import os
+from unittest import mock
 
 import filelock
 import jax
@@ -12,6 +13,7 @@ from simuli_jax.building import fit
 from simuli_jax.commands import devices
 from simuli_jax.rendering import backend
 from tests import helpers, native
+from tests.arm import remote
 
 settings.register_profile(
     "seeded",
@@ -23,6 +25,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 CPU_BACK_ENDS = ("sanitized",) if native.SANITIZE else backend.instruction_sets()
+CPU_BACK_ENDS += ("neon",) * native.ARM
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -44,7 +47,8 @@ def using(name):
         return
     if name in ("cuda_emulated", "sanitized"):
         native.load(name)
-    with backend.chosen(name), jax.default_device(jax.devices("cpu")[0]):
+    calls = mock.patch.object(backend, "call", remote.call if name == "neon" else backend.call)
+    with backend.chosen(name), jax.default_device(jax.devices("cpu")[0]), calls:
         yield
 
 

@@ -19,7 +19,7 @@ from simuli_jax.rendering import backend
 ROOT = Path(__file__).parents[1]
 CACHE = ROOT / "build" / "tests"
 KERNELS, EMULATION = ROOT / "xla_ffi", ROOT / "tests" / "emulation"
-SANITIZE = bool(os.environ.get("SIMULI_SANITIZE"))
+SANITIZE, ARM = (bool(os.environ.get(f"SIMULI_{name}")) for name in ("SANITIZE", "ARM"))
 
 _COMPILER = [os.environ.get("CXX", "c++"), "-std=c++17", "-fPIC", "-fvisibility=hidden", "-w"]
 _COMPILER += ["-fno-strict-aliasing", "-U_FORTIFY_SOURCE"]
@@ -32,18 +32,18 @@ _INCLUDES += [sysconfig.get_paths()["include"]]
 @functools.cache
 def _headers():
     paths = sorted([*KERNELS.rglob("*.h"), *EMULATION.rglob("*.*h")])
-    return repr([_COMPILER, jax.__version__, pybind11.__version__, *(p.read_text() for p in paths)])
+    return repr([jax.__version__, pybind11.__version__, *(p.read_text() for p in paths)])
 
 
-def _made(command, text, suffix):
+def made(command, text, suffix, compiler=_COMPILER):
     """Runs the compiler, unless it has already made this from the same input."""
-    digest = hashlib.sha256(repr([command, text, _headers()]).encode()).hexdigest()[:20]
+    digest = hashlib.sha256(repr([compiler, command, text, _headers()]).encode()).hexdigest()[:20]
     CACHE.mkdir(parents=True, exist_ok=True)
     path = CACHE / f"{digest}{suffix}"
     with filelock.FileLock(f"{path}.lock"):
         if not path.exists():
             partial = path.with_suffix(".partial")
-            subprocess.run([*_COMPILER, *command, "-o", partial], input=text, text=True, check=True)
+            subprocess.run([*compiler, *command, "-o", partial], input=text, text=True, check=True)
             partial.replace(path)
     return path
 
@@ -58,7 +58,7 @@ def _compiled(source, edit):
         # With forced inlining, the sanitizers' checks take minutes to compile.
         flags += ["-Dalways_inline=unused", "-Dflatten=unused"]
         flags += ["-mavx2", "-mfma"] * ("avx2" in backend.instruction_sets())
-    return _made([*flags, *(f"-I{p}" for p in _INCLUDES), "-c", "-x", "c++", "-"], text, ".o")
+    return made([*flags, *(f"-I{p}" for p in _INCLUDES), "-c", "-x", "c++", "-"], text, ".o")
 
 
 @functools.cache
@@ -70,7 +70,7 @@ def load(name, edit=None):
         sources = [*sorted(EMULATION.glob("*.cc")), *sorted(KERNELS.glob("cuda/*.cu"))]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         objects = list(pool.map(lambda source: _compiled(source, edit), sources))
-    library = _made(["-shared", *map(str, objects)], "", ".so")
+    library = made(["-shared", *map(str, objects)], "", ".so")
     spec = importlib.util.spec_from_file_location(f"{name}.kernels", library)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)

@@ -76,6 +76,16 @@ struct GridPixels {
   // Calls visit(first float of a cell, its level, weight across, weight up).
   template <class Visit>
   SIMULI_FN void for_each_cell(Visit visit) const {
+    const IntsOf<F> column = cell_of(x, grid.columns - 1), level = cell_of(z, grid.levels - 1);
+    if (const IntsOf<F> cell = column * grid.levels + level; all_equal(cell)) {
+      const F right = x - as_float(column), above = z - as_float(level);
+      for (int corner = 0; corner < 4; ++corner) {
+        const int across = corner & 1, up = corner >> 1;
+        visit(kCellFloats * (first(cell) + across * grid.levels + up), first(level) + up,
+              across ? right : 1.f - right, up ? above : 1.f - above);
+      }
+      return;
+    }
     const Nodes columns(first(x), first(x) + (Lanes<F>::kCount - 1) * grid.columns_per_pixel(),
                         grid.columns);
     const Nodes levels(least(z), -least(-z), grid.levels);

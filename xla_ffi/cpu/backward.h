@@ -9,16 +9,18 @@ namespace simuli {
 // `may_have_one` spares a look, which misses the cache, where a tile is a single batch.
 SIMULI_FN void keep_gradient(const Pair& pair, SplatGradient<Floats>& tally, bool may_have_one,
                              Workspace& workspace, Desk& desk) {
-  PairGradient& gradient = *desk.gradients.add();
+  KeptGradient& kept = *desk.gradients.add();
+  PairGradient& gradient = kept.gradient;
+  kept.entry = pair.entry;
   static_assert(kSplatGradientSize == 17);
   gradient.tag = sum(tally.tag);
 #pragma GCC unroll 4
   for (int i = 0; i < 16; i += kWidth) store(fields(gradient) + i, sum_each(fields(tally) + i));
-  const PairGradient*& slot = workspace.chunks[pair.entry / kChunkRows].gradients[pair.number];
+  const KeptGradient*& slot = workspace.chunks[pair.entry / kChunkRows].gradients[pair.number];
   if (may_have_one && slot) {
-    for (int i = 0; i < kSplatGradientSize; ++i) fields(gradient)[i] += fields(*slot)[i];
+    for (int i = 0; i < kSplatGradientSize; ++i) fields(gradient)[i] += fields(slot->gradient)[i];
   }
-  slot = &gradient;
+  slot = &kept;
 }
 
 // A vector of rays on its way through a tile.

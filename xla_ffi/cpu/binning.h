@@ -85,9 +85,10 @@ SIMULI_FN void prefetch_past(const Pair* last) {
 }
 
 // For a vector of the listed rows, what the cull has not read.
-SIMULI_FN void prefetch_rows(const Frame& frame, const std::vector<int32_t>& rows, size_t start) {
+SIMULI_FN void prefetch_rows(const Frame& frame, const int32_t* rows, int32_t start,
+                             int32_t count) {
   const auto& arrays = frame.gaussians;
-  for (size_t i = start; i < std::min(rows.size(), start + kWidth); ++i) {
+  for (int32_t i = start; i < std::min(count, start + kWidth); ++i) {
     const int64_t row = rows[i];
     __builtin_prefetch(arrays.harmonics + row * 3 * frame.coefficients);
     __builtin_prefetch(arrays.rotations + row * 4);
@@ -103,12 +104,11 @@ __attribute__((flatten)) inline void bin_chunk(const Frame& frame, int32_t index
   const int32_t begin = index * kChunkRows;
   cull_rows(frame, begin, std::min(begin + kChunkRows, frame.count), chunk.rows);
   const int32_t count = chunk.rows.size();
-  chunk.pair_ends.resize(count);
   chunk.ellipsoids.clear();
   uint32_t pairs = 0;
   for (int32_t start = 0; start < count; start += kWidth) {
     const Ints rows = load_padded(chunk.rows.data(), start, count);
-    prefetch_rows(frame, chunk.rows, start + 2 * kWidth);
+    prefetch_rows(frame, chunk.rows.data(), start + 2 * kWidth, count);
     for (int i = 0; i < kWidth; ++i) {
       const Entry<float>* later = workspace.entry(begin + std::min(start + kWidth + i, count - 1));
       __builtin_prefetch(later, 1), __builtin_prefetch(&later->footprint, 1);
@@ -143,9 +143,9 @@ __attribute__((flatten)) inline void bin_chunk(const Frame& frame, int32_t index
         chunk.ellipsoids.push_back(lane_of(ellipsoids, lane));
         for_each_touched_tile(tiling, chunk.ellipsoids.back(), add);
       }
-      chunk.pair_ends[start + lane] = pairs;
     }
   }
+  chunk.pairs = pairs;
 }
 
 inline int32_t chunk_count(const Frame& frame) {

@@ -12,13 +12,15 @@ template <template <class> class Record>
 SIMULI_FN Record<Floats> along_line(const Record<Floats> (&strips)[kStrips][kStripRows], int x,
                                     int line) {
   const Record<Floats>& left = strips[x / kStripPixels][line / kRowLines];
-  if constexpr (kRowLines == 1) return left;
   Record<Floats> both;
+#pragma GCC unroll 8
   for (int i = 0; i < kFieldCount<Record>; ++i) {
     const Floats a = fields(left)[i];
     const Floats b = fields(strips[x / kStripPixels + kRowLines - 1][line / kRowLines])[i];
-    fields(both)[i] =
-        line & 1 ? shuffle<Runs<kWidth / 2, 1>>(a, b) : shuffle<Runs<kWidth / 2, 0>>(a, b);
+    constexpr int kHalf = kWidth / 2;
+    fields(both)[i] = kRowLines == 1 ? a
+                      : line & 1     ? shuffle<Runs<kHalf, 1>>(a, b)
+                                     : shuffle<Runs<kHalf, 0>>(a, b);
   }
   return both;
 }
@@ -94,9 +96,16 @@ SIMULI_FN void develop_colours(const Photo& photo, float end_at, Square& square,
 // Only a ray's median hit needs its range, so that is found here, once.
 SIMULI_FN void develop_ranges(const Photo& photo, const Workspace& workspace,
                               const Square& square) {
+  int32_t entries[kSquarePixels][kSquarePixels];
+  for (int line = 0; line < square.height; ++line) {
+    for (int x = 0; x < kSquarePixels; x += kWidth) {
+      store(entries[line] + x, entry_of(along_line(square.lights, x, line).median));
+    }
+  }
   for (int line = 0; line < square.height; ++line) {
     float ranges[kSquarePixels];
     int32_t ids[kSquarePixels];
+    const int32_t* own = entries[line];
     for (int x = 0; x < kSquarePixels; x += kWidth) {
       const Light<Floats> light = along_line(square.lights, x, line);
       const Mask has_one = (light.transmittance <= 0.5f) &
@@ -104,9 +113,8 @@ SIMULI_FN void develop_ranges(const Photo& photo, const Workspace& workspace,
       Floats range = 0.f, id = 0.f;
       if (any(has_one)) {
         const FlatRay<Floats> flat = along_line(square.rays, x, line);
-        const RawInts entries = entry_of(light.median);
         const Splat<Floats> splat =
-            gather_records<16>(workspace.entry(0), [&](int lane) { return entries[lane]; }).splat;
+            gather_records<16>(workspace.entry(0), [&](int lane) { return own[x + lane]; }).splat;
         const Passing<Floats> p = passing(splat, flat.ray(), Bundle::kFlat);
         range = only(has_one, p.range * kNear * inverse(p.norm * flat.near));
         if (photo.ids) id = photo.boxes.own(splat.tag, range, [&] { return unit_ray(flat); });

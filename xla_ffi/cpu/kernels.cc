@@ -26,15 +26,11 @@ class Stopwatch {
   std::chrono::steady_clock::time_point last_ = std::chrono::steady_clock::now();
 };
 
-uint32_t pair_count(const Chunk& chunk) {
-  return chunk.pair_ends.empty() ? 0 : chunk.pair_ends.back();
-}
-
 void publish(Profile times, const Frame& frame, const Workspace& workspace) {
   for (int32_t i = 0; i < chunk_count(frame); ++i) {
     times.near_view += workspace.chunks[i].rows.size();
     times.conservative += workspace.chunks[i].ellipsoids.size();
-    times.tile_pairs += pair_count(workspace.chunks[i]);
+    times.tile_pairs += workspace.chunks[i].pairs;
   }
   for (const Desk& desk : workspace.desks) {
     times.evaluated += desk.evaluated, times.counted += desk.counted;
@@ -156,7 +152,7 @@ void CpuDevice::composite_backward(const Frame& frame, const Backward& backward)
   workspace.desks.resize(std::max<size_t>(workspace.desks.size(), workers.count()));
   for (Desk& desk : workspace.desks) desk.gradients.clear();
   for (int32_t i = 0; i < chunk_count(frame); ++i) {
-    workspace.chunks[i].gradients.assign(pair_count(workspace.chunks[i]), nullptr);
+    workspace.chunks[i].gradients.assign(workspace.chunks[i].pairs, nullptr);
   }
   times.project_seconds = watch.lap();
   with_bundle(bundle_of(frame), [&](auto constant) {

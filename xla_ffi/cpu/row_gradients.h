@@ -5,9 +5,11 @@
 
 namespace simuli {
 
+// Rows that nothing will touch again go round the cache.
 inline void clear_rows(const Frame& frame, const GaussianArrays<float>& out, int64_t begin,
-                       int64_t count) {
+                       int64_t count, bool is_final) {
   const auto clear = [&](float* p, int width) {
+    if (is_final) return stream_zeros(p + begin * width, count * width);
     std::fill_n(p + begin * width, count * width, 0.f);
   };
   clear(out.means, 3), clear(out.rotations, 4), clear(out.log_scales, 3);
@@ -30,7 +32,7 @@ inline void finish_rows(const Frame& frame, const GaussianArrays<float>& out, co
   const Ints lanes = Lanes<Floats>::iota();
   const Mask real = is_index<Floats>(lanes, count);
   SplatGradient<Floats> wide;
-  // Lanes past `count` hold zeros or earlier rows' sums, and what they give is not used.
+  // Lanes past `count` hold zeros, and what they give is not used.
   for (int i = 0; i < 16; i += kWidth) {
     for (int lane = 0; lane < kWidth; ++lane)
       fields(wide)[i + lane] = Lanes<Floats>::load(fields(sums[lane]) + i);
@@ -68,45 +70,46 @@ inline void finish_rows(const Frame& frame, const GaussianArrays<float>& out, co
 
 __attribute__((flatten)) inline void finish_chunk(const Frame& frame,
                                                   const GaussianArrays<float>& out, int32_t index,
-                                                  Chunk& chunk) {
+                                                  Chunk& chunk, Desk& desk) {
   const int32_t begin = index * kChunkRows;
-  clear_rows(frame, out, begin, std::min(kChunkRows, frame.count - begin));
+  const KeptGradient** gradients = chunk.gradients.data();
+  size_t count = 0;
+  for (const KeptGradient* kept : chunk.gradients)
+    gradients[count] = kept, count += kept != nullptr;
+  clear_rows(frame, out, begin, std::min(kChunkRows, frame.count - begin), count == 0);
   chunk.body_gradients.assign(frame.body_count, {});
-  constexpr size_t kLookAhead = 16;
-  const auto& gradients = chunk.gradients;
-  int32_t rows[kWidth], waiting = 0;
-  PairGradient sums[kWidth] = {};
-  for (size_t entry = 0, pair = 0; entry < chunk.rows.size(); ++entry) {
-    if (entry % kWidth == 0) prefetch_rows(frame, chunk.rows, entry + kWidth);
-    PairGradient total = {};
-    bool seen = false;
-    for (; pair < chunk.pair_ends[entry]; ++pair) {
-      if (pair + kLookAhead < gradients.size() && gradients[pair + kLookAhead]) {
-        __builtin_prefetch(gradients[pair + kLookAhead]);
-        __builtin_prefetch(&gradients[pair + kLookAhead]->tag);
-      }
-      if (!gradients[pair]) continue;
-      for (int i = 0; i < 16; i += kWidth) {
-        store(fields(total) + i, Lanes<Floats>::load(fields(total) + i) +
-                                     Lanes<Floats>::load(fields(*gradients[pair]) + i));
-      }
-      total.tag += gradients[pair]->tag;
-      seen = true;
+  if (count == 0) return;
+
+  // A row's pairs follow one another. Their sum takes no branch, as their number is not foreseen.
+  int32_t rows[kChunkRows], row = -1;
+  PairGradient* sums = desk.sums.reserve(kChunkRows + kWidth);
+  Floats total[16 / kWidth] = {};
+  float tag = 0;
+  for (size_t i = 0, last = SIZE_MAX; i < count; ++i) {
+    const KeptGradient *later = gradients[std::min(i + 16, count - 1)], &kept = *gradients[i];
+    __builtin_prefetch(later), __builtin_prefetch(&later->entry);
+    const Mask is_same = equal(int32_t(kept.entry), int32_t(last));
+    row += kept.entry != std::exchange(last, kept.entry);
+    rows[row] = chunk.rows[kept.entry - begin];
+    for (int k = 0; k < 16 / kWidth; ++k) {
+      total[k] = only(is_same, total[k]) + Lanes<Floats>::load(fields(kept.gradient) + k * kWidth);
+      store(fields(sums[row]) + k * kWidth, total[k]);
     }
-    rows[waiting] = chunk.rows[entry];
-    sums[waiting] = total;
-    waiting += seen;
-    if (waiting == kWidth || (waiting > 0 && entry + 1 == chunk.rows.size())) {
-      finish_rows(frame, out, rows, sums, std::exchange(waiting, 0), chunk);
-    }
+    sums[row].tag = tag = first(only(is_same, tag)) + kept.gradient.tag;
+  }
+  const int32_t seen = row + 1;
+  std::fill_n(sums + seen, kWidth, PairGradient{});
+  for (int32_t start = 0; start < seen; start += kWidth) {
+    prefetch_rows(frame, rows, start + 2 * kWidth, seen);
+    finish_rows(frame, out, rows + start, sums + start, std::min(kWidth, seen - start), chunk);
   }
 }
 
 inline void finish_gaussians(const Frame& frame, const GaussianArrays<float>& out,
                              const Workers& workers, Workspace& workspace) {
   const int32_t chunks = chunk_count(frame);
-  workers.run(chunks, [&](int64_t chunk, int) {
-    finish_chunk(frame, out, chunk, workspace.chunks[chunk]);
+  workers.run(chunks, [&](int64_t chunk, int worker) {
+    finish_chunk(frame, out, chunk, workspace.chunks[chunk], workspace.desks[worker]);
   });
   std::fill_n(out.bodies, frame.body_count * kBodySize, 0.f);
   for (int32_t chunk = 0; chunk < chunks && frame.body_count > 0; ++chunk) {

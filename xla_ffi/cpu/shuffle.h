@@ -86,6 +86,19 @@ SIMULI_FN Ints run_from_each_fourth(Ints i) {
   return RawInts(RawUnsigned(firsts.raw) + RawUnsigned(Lanes<Floats>::iota().raw & 3));
 }
 
+#if defined(__aarch64__)
+// NEON parts and weaves triples as it loads and stores them.
+SIMULI_FN Vec3<Floats> parted(float32x4x3_t v) {
+  return {RawFloats(v.val[0]), RawFloats(v.val[1]), RawFloats(v.val[2])};
+}
+
+SIMULI_FN Vec3<Floats> load_triples(const float* p) { return parted(vld3q_f32(p)); }
+
+template <>
+SIMULI_FN void store_triples<Floats>(float* p, const Vec3<Floats>& v) {
+  vst3q_f32(p, (float32x4x3_t{{float32x4_t(v.x.raw), float32x4_t(v.y.raw), float32x4_t(v.z.raw)}}));
+}
+#else
 // Every third float, from the first two vectors and then from the last.
 template <int kStart>
 struct Thirds {
@@ -127,6 +140,7 @@ SIMULI_FN void store_triples<Floats>(float* p, const Vec3<Floats>& v) {
   store(p + kWidth, shuffle<LastWoven<1>>(shuffle<Woven<1>>(v.x, v.y), v.z));
   store(p + 2 * kWidth, shuffle<LastWoven<2>>(shuffle<Woven<2>>(v.x, v.y), v.z));
 }
+#endif
 
 #if defined(__AVX2__) && !defined(__AVX512F__)
 // `a` holds the triples of lanes 0 and 4, each with a spare float; `b` those of 1 and 5; and so on.
@@ -151,6 +165,10 @@ SIMULI_FN Vec3<Floats> gather3<Floats, Ints>(const float* p, Ints row) {
                             _mm_maskload_ps(p + at.raw[lane + 4], three));
   };
   return untangled(two(0), two(1), two(2), two(3));
+#elif defined(__aarch64__)
+  float32x4x3_t v = vld3q_dup_f32(p + at.raw[0]);
+  v = vld3q_lane_f32(p + at.raw[1], v, 1), v = vld3q_lane_f32(p + at.raw[2], v, 2);
+  return parted(vld3q_lane_f32(p + at.raw[3], v, 3));
 #else
   return {gather(p, at), gather(p + 1, at), gather(p + 2, at)};
 #endif

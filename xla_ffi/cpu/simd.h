@@ -8,6 +8,8 @@
 
 #if defined(__SSE2__)
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 namespace simuli {
@@ -142,6 +144,20 @@ SIMULI_FN Floats lesser(Floats a, Floats b) { return RawFloats(_mm256_min_ps(a.r
 SIMULI_FN Floats greater(Floats a, Floats b) { return RawFloats(_mm256_max_ps(a.raw, b.raw)); }
 SIMULI_FN Floats root(Floats x) { return RawFloats(_mm256_sqrt_ps(x.raw)); }
 SIMULI_FN Floats nearest(Floats x) { return RawFloats(_mm256_round_ps(x.raw, 8)); }
+#elif defined(__aarch64__)
+SIMULI_FN uint32_t bits(Mask m) { return vaddvq_u32(uint32x4_t(m.raw & RawInts{1, 2, 4, 8})); }
+SIMULI_FN Floats select(Mask m, Floats a, Floats b) {
+  return RawFloats(vbslq_f32(uint32x4_t(m.raw), float32x4_t(a.raw), float32x4_t(b.raw)));
+}
+// These two pass over a NaN, where NEON's plain ones would give it.
+SIMULI_FN Floats lesser(Floats a, Floats b) {
+  return RawFloats(vminnmq_f32(float32x4_t(a.raw), float32x4_t(b.raw)));
+}
+SIMULI_FN Floats greater(Floats a, Floats b) {
+  return RawFloats(vmaxnmq_f32(float32x4_t(a.raw), float32x4_t(b.raw)));
+}
+SIMULI_FN Floats root(Floats x) { return RawFloats(vsqrtq_f32(float32x4_t(x.raw))); }
+SIMULI_FN Floats nearest(Floats x) { return RawFloats(vrndnq_f32(float32x4_t(x.raw))); }
 #else
 SIMULI_FN uint32_t bits(Mask m) {
   const RawInts b = m.raw & RawInts{1, 2, 4, 8};
@@ -177,8 +193,17 @@ SIMULI_FN Floats times_power_of_two(Floats x, Floats whole) {
 
 constexpr uint32_t kAllLanes = (1u << kWidth) - 1;
 
+#if defined(__aarch64__)
+// NEON has no instruction for `bits`. Narrowing the lanes to one word is quicker than adding them.
+SIMULI_FN uint64_t narrowed(Mask m) {
+  return vget_lane_u64(vreinterpret_u64_u16(vmovn_u32(uint32x4_t(m.raw))), 0);
+}
+SIMULI_FN bool any(Mask m) { return narrowed(m) != 0; }
+SIMULI_FN bool all(Mask m) { return narrowed(m) == ~uint64_t{0}; }
+#else
 SIMULI_FN bool any(Mask m) { return bits(m) != 0; }
 SIMULI_FN bool all(Mask m) { return bits(m) == kAllLanes; }
+#endif
 SIMULI_FN bool all_equal(Ints i) { return all(equal(i, first(i))); }
 SIMULI_FN bool is_run(Ints i) { return all(equal(i, Lanes<Floats>::iota() + first(i))); }
 SIMULI_FN Ints gather(const int32_t* p, Ints i) {
@@ -223,6 +248,17 @@ SIMULI_FN Floats logarithm(Floats x) {
   const Floats t = (mantissa - 1.f) * inverse(mantissa + 1.f), s = t * t;
   return as_float(exponent) * 0.69314718f +
          t * (2.f + s * (2.f / 3 + s * (2.f / 5 + s * (2.f / 7))));
+}
+
+// Where it can, without reading the memory into the cache first.
+inline void stream_zeros(float* p, int64_t count) {
+  float* const end = p + count;
+#if defined(__SSE2__)
+  for (; p < end && reinterpret_cast<uintptr_t>(p) % 16 != 0; ++p) *p = 0;
+  for (; end - p >= 4; p += 4) _mm_stream_ps(p, _mm_setzero_ps());
+  _mm_sfence();
+#endif
+  for (; p < end; ++p) *p = 0;
 }
 
 // The lowest `count` lanes, as bits.

@@ -59,15 +59,20 @@ struct SortedPairs {
 
 using PairGradient = SplatGradient<float>;
 
+struct KeptGradient {
+  PairGradient gradient;
+  uint32_t entry;
+};
+
 // A run of Gaussian rows, the unit of parallel work before and after compositing.
 constexpr int kChunkRows = 2048;
 
 struct alignas(64) Chunk {
-  std::vector<int32_t> rows;        // of those that passed the first cull; one entry each
-  std::vector<uint32_t> pair_ends;  // per entry: where its pairs' numbers end
+  std::vector<int32_t> rows;  // of those that passed the first cull; one entry each
+  uint32_t pairs = 0;
   std::vector<Ellipsoid<float>> ellipsoids;
   // Per pair. Summing these in order makes gradients independent of the threads' timing.
-  std::vector<const PairGradient*> gradients;
+  std::vector<const KeptGradient*> gradients;
   std::vector<Body<float>> body_gradients;
 };
 
@@ -75,20 +80,20 @@ struct alignas(64) Chunk {
 class GradientStore {
  public:
   void clear() { used_ = 0; }
-  PairGradient* add() {
+  KeptGradient* add() {
     if (used_ == blocks_.size() * kBlock) {
-      Room<PairGradient> block;
+      Room<KeptGradient> block;
       block.reserve(kBlock);
       blocks_.push_back(std::move(block));
     }
-    PairGradient* slot = blocks_[used_ / kBlock].data() + used_ % kBlock;
+    KeptGradient* slot = blocks_[used_ / kBlock].data() + used_ % kBlock;
     ++used_;
     return slot;
   }
 
  private:
-  static constexpr size_t kBlock = 27000;  // fills a huge page
-  std::vector<Room<PairGradient>> blocks_;
+  static constexpr size_t kBlock = 25000;  // fills a huge page
+  std::vector<Room<KeptGradient>> blocks_;
   size_t used_ = 0;
 };
 
@@ -96,6 +101,7 @@ struct alignas(64) Desk {
   std::vector<std::vector<Pair>> tiles;  // the pairs that this worker found
   Room<Pair> unsorted;
   Room<uint32_t> keys;
+  Room<PairGradient> sums;
   Room<float> cells;
   GradientStore gradients;
   int64_t evaluated = 0, counted = 0, fitted = 0;
