@@ -219,13 +219,15 @@ def stages(runners: dict[str, tuple[peers.Runner, tuple[int, ...]]]) -> str:
         ]
         p = {key: float(np.median([lap[key] for lap in laps])) for key in laps[0]}
         milliseconds = [1e3 * p[key] for key in ("whole", "project_seconds", "composite_seconds")]
-        per_ray = [p[key] / float(np.prod(shape)) for key in ("evaluated", "counted")]
+        # A finished frame's kernel counts its fitted pairs, and the general one those that hit.
+        per_ray = [p[k] / float(np.prod(shape)) or None for k in ("evaluated", "counted", "fitted")]
         rest = milliseconds[0] - sum(milliseconds[1:])
         rows.append(
             [name, *milliseconds, rest, *per_ray, p["evaluated"] / p["composite_seconds"] / 1e9]
         )
     times = ["Whole, ms", "Project", "Sort and composite", "The rest"]
-    return common.table(["Frame", *times, "Pairs a ray", "That counted", "G pairs/s"], rows)
+    pairs = ["Pairs a ray", "That counted", "That were fitted", "G pairs/s"]
+    return common.table(["Frame", *times, *pairs], rows)
 
 
 if __name__ == "__main__":

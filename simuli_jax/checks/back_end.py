@@ -49,6 +49,10 @@ def comparisons() -> Iterator[tuple[str, float]]:
                 f"{sensor}, {name}",
                 float(np.max([*renderer_cases.errors(case, wanted).values()])),
             )
+    squares = Camera(Pinhole(300, 300, 28, 20), 56, 40, 0.003).scan(squares=True)
+    recipe = renderer_cases.Recipe(distances=(2, 40), sizes=(0.002, 0.03), scatter=0.04)
+    errors = renderer_cases.photo_errors(renderer_cases.random_case(0, squares, recipe))
+    yield "a finished frame", float(np.max([*errors.values()]))
     for name in operation_cases.OPERATIONS:
         yield name, operation_cases.operation_error(name, 0)
 

@@ -154,7 +154,7 @@ def photo_arguments(case: Case) -> tuple[Gaussians, View, Scan, CutOffs, Finish]
 
 
 def photo_errors(case: Case) -> dict[str, float]:
-    """As `errors`, for a case whose scan is in squares. Ids must be equal."""
+    """As `errors`, for a case whose scan is in squares. Bytes and ids are right or wrong."""
     arguments = photo_arguments(case)
     found = jax.device_get(jax.jit(photos.photo)(*arguments))
     with jax.enable_x64():
@@ -162,7 +162,7 @@ def photo_errors(case: Case) -> dict[str, float]:
         colours, ranges, ids = jax.device_get(jax.jit(reference.photo)(*_in_double(arguments)))
     misses = {
         "colours": np.abs(found.colours.reshape(-1, 3) - colours) / PHOTO_TOLERANCE,
-        "pixels": np.abs(found.pixels - 255 * found.colours).reshape(-1, 3) / 0.501,
+        "pixels": 2.0 * (np.abs(found.pixels - 255 * found.colours).reshape(-1, 3) > 0.501),
         "ranges": np.abs(found.ranges.ravel() - ranges) / (VALUE_TOLERANCE * ranges.max() + 1e-9),
         "actor_ids": 2.0 * (found.actor_ids.ravel() != ids),
     }
