@@ -81,6 +81,7 @@ def test_looking_editing_saving_and_following(street_run, tmp_path):
     run = shutil.copytree(street_run, tmp_path / "run")
     index = json.loads((run / "run.json").read_text())
     index["actors"][0]["name"] = NAME
+    index["stretches"][0]["steps"] = 301  # so that it has a step to go
     (run / "run.json").write_text(json.dumps(index))
     with viewing(f"--run={run}") as page:
         first = settled(page)
@@ -131,7 +132,7 @@ def test_looking_editing_saving_and_following(street_run, tmp_path):
             run / "checkpoints" / "301"
         )
         expect(page.locator("input:disabled").first).to_have_value(
-            "step 301 of 300", timeout=60_000
+            "step 301 of 301", timeout=60_000
         )
         page.screenshot(path=tmp_path / "fisheye.png")
 
