@@ -78,7 +78,7 @@ def test_a_flag_file_on_disk_wins_and_later_flags_win(tmp_path, monkeypatch):
         (["--data=synthetic", "--steps=-1"], "steps is -1", 1),
         (["--data=synthetic", "--ssim_weight=nan"], "ssim_weight is nan", 1),
         (["--data=synthetic", "--sensors=rear"], "only front, right, lidar", 1),
-        (["--data=synthetic", "--stepz=3"], "Did you mean: steps", 2),
+        (["--data=synthetic", "--max_gausians=3"], "Did you mean: max_gaussians", 2),
         (["synthetic"], "is not a flag", 2),
         ([], "--data is needed", 2),
     ],

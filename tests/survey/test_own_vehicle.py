@@ -17,7 +17,7 @@ from simuli_jax.sensors.lenses import Pinhole
 from simuli_jax.sensors.rigs import Rig
 from simuli_jax.survey.assemble import assemble
 from simuli_jax.survey.reading import read_log
-from simuli_jax.survey.sensors import bonnets
+from simuli_jax.survey.sensors import bonnets, own_vehicle
 from tests import helpers
 from tests.logs.formats.test_datasets import PANDASET
 from tests.logs.formats.test_folder import edit_clouds
@@ -164,3 +164,16 @@ def test_returns_that_ride_along_are_of_the_vehicle_if_it_moves(tmp_path, speed)
     assert (gap > 4, is_said) == (bool(speed), bool(speed))
     (file := tmp_path / "c.yaml").write_text("lidars: {lidar: {own_vehicle_range: 1}}")
     assert nearest(corrections=file)[0] < 1.5
+
+
+def test_a_mirror_rides_along_and_a_guard_rail_as_near_does_not():
+    rng, mount = np.random.default_rng(0), synthetic.MOUNTS["lidar"]
+    road = np.c_[rng.uniform(-20, 20, (8000, 2)), np.zeros(8000)]
+    rail = np.c_[np.arange(-15, 15, 0.05), np.full((600, 2), [-1.5, 0.7])]
+    mirror = np.array([[1.0, y, 1.2] for y in (1.2, 1.35, 1.5)])
+
+    def reach(*steady):
+        trees = rng.uniform([-20, 6, 1], [20, 12, 4], (8, 2000, 3))
+        return own_vehicle.own_range([np.vstack([road, own, *steady]) for own in trees], mount)
+
+    assert (reach(rail), reach(rail, mirror)) == (0, 2.1)

@@ -28,7 +28,7 @@ def own_range(clouds: Sequence[Float[np.ndarray, "_ 3"]], mount: Pose) -> float:
     """How far from the sensor the vehicle's own returns reach, if it moves. Else zero.
 
     `clouds` are in the vehicle's frame, and spread over the drive. The ground and a wall along the
-    road stay put too, so only what is over the one and in the vehicle's own lane counts.
+    road stay put too, so only what is over the one and is not the other counts.
     """
     if len(clouds) < MIN_FRAMES:
         return 0.0
@@ -38,7 +38,11 @@ def own_range(clouds: Sequence[Float[np.ndarray, "_ 3"]], mount: Pose) -> float:
     height = sensor[2] - ground.height_at(sensor[None, :2])[0]
     points = points[points[:, 2] > ground.height_at(points[:, :2]) + ROUGH_ROAD]
     length, width = body_of(height)
-    is_near = (np.abs(points[:, 0] - sensor[0]) < length) & (np.abs(points[:, 1]) < 0.6 * width)
+    along, aside = np.abs(points[:, 0] - sensor[0]), points[:, 1]
+    # Mirrors and racks stand out from the body. A wall that near goes on past the vehicle's ends.
+    strips = np.round(aside / (2 * _SAME_PLACE))
+    goes_on = np.isin(strips, strips[(along > length) & (along < 2 * length)])
+    is_near = (along < length) & (np.abs(aside) < np.where(goes_on, 0.6, 1) * width)
     if not is_near.any():
         return 0.0
     near, others = points[is_near], at_most(_PROBES, points[~is_near])

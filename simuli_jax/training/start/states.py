@@ -1,7 +1,6 @@
 """The states that training starts from."""
 
 import dataclasses
-import functools
 from pathlib import Path
 
 import jax
@@ -20,7 +19,10 @@ from simuli_jax.training.step import dense_optimiser
 
 def initial_state(data: TrainingData, plan: Plan, cache_folder: Path | None = None) -> TrainState:
     options = dataclasses.replace(plan.config.start_options, max_gaussians=plan.gaussians)
-    make = functools.partial(initial_scene, data, options)
+
+    def make() -> cache.Start:
+        return initial_scene(data, options)
+
     scene, ranges = cache.remembered(cache_folder, data, options, make) if cache_folder else make()
     scene = scene.replace(bending=scene.bending if plan.config.complete_scene else None)
     return _fresh_state(scene, plan, ranges)
