@@ -39,6 +39,7 @@ class Run:
     parked: tuple[Track, ...] = ()
     # It trains the finished run in its folder further, and takes its place once it is finished too.
     is_successor: bool = False
+    format_version: int = checkpoints.FORMAT_VERSION
 
     def folder_of(self, stretch: int) -> Path:
         return self.folder / "stretches" / str(stretch) if len(self.stretches) > 1 else self.folder
@@ -172,7 +173,8 @@ def _run_of(path: Path) -> Run:
         actors += [Actor(track.name, track.label, True) for track in parked]
         stretches = [Stretch(**s | {"actors": tuple(s["actors"])}) for s in index["stretches"]]
         known = index["data"], index["settings"], drive
-        return Run(folder, *known, tuple(actors), tuple(stretches), index["digests"], parked)
+        run = Run(folder, *known, tuple(actors), tuple(stretches), index["digests"], parked)
+        return dataclasses.replace(run, format_version=index["format_version"])
 
 
 def started(folder: Path) -> Run | None:

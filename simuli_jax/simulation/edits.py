@@ -159,7 +159,7 @@ def loosened(simulator: Simulator, actor: str) -> Simulator:
     """Ready for another place: the shadow that it was recorded with gives way to one that fits."""
     simulator, body = _unparked(simulator, actor), body_of(simulator.actors, actor)
     cast, scene = simulator.additions.cast, simulator.scene
-    if body in cast.inserted or body in cast.moved:
+    if simulator.additions.carries_shadows or body in cast.inserted or body in cast.moved:
         return simulator
     rows, outline = without_shadow(
         scene.gaussians.camera, body, np.asarray(scene.bodies.sizes)[body]

@@ -38,6 +38,7 @@ from simuli_jax.simulation.sensing import OUTPUTS, single
 from simuli_jax.simulation.staging import Staging
 
 FAR_METRES = 5.0
+_CAST_SHADOWS_FROM = 3  # a run's format
 _LEARNED = ("means", "rotations", "log_scales", "opacity_logits", "harmonics")
 
 
@@ -281,7 +282,9 @@ def load(run: str | Path) -> Simulator:
 
 
 def simulator_of(run: Run) -> Simulator:
-    return Simulator.of(run.scene(), run.drive, run.actors).with_bonnets(run.bonnets())
+    simulator = Simulator.of(run.scene(), run.drive, run.actors).with_bonnets(run.bonnets())
+    # An edit of a stored run renders as it did.
+    return simulator.adding(carries_shadows=run.format_version < _CAST_SHADOWS_FROM)
 
 
 @jax.jit

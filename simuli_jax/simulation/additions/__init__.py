@@ -32,6 +32,7 @@ class Additions:
     weather: Weather = dataclasses.field(default_factory=Weather)
     sun: tuple[float, float, float] | None = None  # azimuth, elevation and shade, if they are given
     lags: Lags | None = None
+    carries_shadows: bool = False  # a moved actor takes its recorded shadow along
     # By body, those of the actors that were copied.
     sightings: Mapping[int, Sighting] = dataclasses.field(default_factory=dict)
 
