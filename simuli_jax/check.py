@@ -100,14 +100,17 @@ def _check_back_end(f: flags.FlagValues) -> None:
     # Line by line, so that a crash leaves what came before it.
     path.parent.mkdir(parents=True, exist_ok=True)
     with filling(path), path.open("w", encoding="utf-8") as file:
-        for output in (sys.stdout, file):
-            print(back_end.versions(), file=output, flush=True)
-        print("If no verdict ends this report, the checks were cut short.", file=file, flush=True)
+
+        def say(line: str) -> None:
+            for output in (sys.stdout, file):
+                print(line, file=output, flush=True)
+
+        say(back_end.versions())
+        say("If no verdict ends this report, the checks were cut short.")
         for line, is_right in back_end.report(size):
             wrong += not is_right
-            for output in (sys.stdout, file):
-                print(f"{'ok' if is_right else 'WRONG':<6}{line}", file=output, flush=True)
-        print(f"Verdict: {wrong or 'none'} of the checks failed.", file=file)
+            say(f"{'ok' if is_right else 'WRONG':<6}{line}")
+        say(f"Verdict: {wrong or 'none'} of the checks failed.")
     if wrong:
         raise SimuliError(f"{wrong} of the back end's checks failed; please send us {path}")
     print(f"The report is in {path}")

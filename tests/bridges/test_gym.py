@@ -29,7 +29,8 @@ def episode(env, action, **reset):
     return steps
 
 
-@pytest.mark.filterwarnings("error")
+# The checker resets with no seed, and the nearest gaps rightly warn of a car seen from farther.
+@pytest.mark.filterwarnings("error", "ignore:red_car shows its back")
 def test_gymnasiums_checker_accepts_it(env):
     check_env(env.unwrapped, skip_close_check=True)
 
