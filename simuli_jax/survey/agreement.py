@@ -17,7 +17,7 @@ from simuli_jax.survey.path.surfaces import Surfaces
 
 MotionAt = Callable[[float], Motion]
 
-_DARK = 0.05  # added to grey levels, whose logarithms make exposure an offset
+DARK = 0.05  # added to grey levels, whose logarithms make exposure an offset
 _PROBES, _MIN_PROBES, _REACH, _ON_SURFACE = 1000, 30, 1.0, 0.1
 # In radians: the sizes of the detail that is compared.
 _FINE, _COARSE = 0.003, 0.012
@@ -72,7 +72,7 @@ def log_grey(
     colours: UInt8[np.ndarray, "height width 3"], valid: Bool[np.ndarray, "height width"]
 ) -> Float[np.ndarray, "height width"]:
     """NaN where it is not valid."""
-    return np.where(valid, np.log(_DARK + colours.mean(-1, dtype="f4") / 255), np.nan)
+    return np.where(valid, np.log(DARK + colours.mean(-1, dtype="f4") / 255), np.nan)
 
 
 class Triplet(NamedTuple):

@@ -12,9 +12,9 @@ from scipy import ndimage
 from simuli_jax.geometry.arrays import normalised
 from simuli_jax.geometry.poses import Pose
 from simuli_jax.sensors.cameras import Camera
+from simuli_jax.survey.agreement import DARK
 from simuli_jax.survey.sensors.own_vehicle import DOWN
 
-_DARK = 0.05  # added to colours, whose logarithms make exposure an offset
 # An edge changes that logarithm by this much over a pixel, in all but this percentage of images.
 _EDGE, _ABSENT = 0.012, 15
 _SHARP = 0.025  # as most of an outline is, and a drop on the lens is not
@@ -39,7 +39,7 @@ def outline(
     mount: Pose,
 ) -> Float[np.ndarray, " width"]:
     """Each column's top row of the vehicle, or infinity. The images are from different places."""
-    logs = np.log(_DARK + colours / np.float32(255))
+    logs = np.log(DARK + colours / np.float32(255))
     rises = mount.rotate(camera.rays.directions)[..., 2]
     strengths, normals = _steady_edges(logs)
     edges = (strengths > _EDGE) & (rises < -DOWN) & camera.lit

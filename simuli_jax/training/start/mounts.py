@@ -22,6 +22,7 @@ from simuli_jax.io.prefetch import ahead
 from simuli_jax.logs.log import Frame
 from simuli_jax.scene.bodies import Bodies
 from simuli_jax.scene.gaussians import BACKGROUND
+from simuli_jax.survey.agreement import DARK
 from simuli_jax.training.start import lidar_points, stereo
 from simuli_jax.training.start.point_clouds import Cloud, joined
 from simuli_jax.training.training_frames import TrainingFrames
@@ -38,7 +39,6 @@ _ROUNDS = ((0.008, 2), (0.004, 2), (0.0, 5))
 _PRIOR, _SAMPLES = np.r_[np.repeat([np.radians(0.5), 0.05], 3), 0.02, 0.03], 1000
 _MOUNT = 6  # of an offset's numbers
 _SLIP = 0.2  # pixels, by which an edge may miss at the right mount
-_DARK = 0.05  # added to grey levels, whose logarithms make exposure an offset
 
 
 class _View(NamedTuple):
@@ -172,7 +172,7 @@ def _view(
     slides = shifts - arms[:, None] * ((shifts * normals).sum(-1) / heights[:, None])[..., None]
     return _View(
         camera=list(data.drive.cameras).index(frame.sensor),
-        log_grey=np.log(_DARK + stereo.grey(data.image(frame), side)),
+        log_grey=np.log(DARK + stereo.grey(data.image(frame), side)),
         pixel_angle=pixel_angle * side,
         points=sought,
         pixels=(pixels + 0.5) / side - 0.5,
