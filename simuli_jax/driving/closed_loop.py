@@ -188,9 +188,8 @@ class ClosedLoop:
             "error": self.failure,
             "seconds": last["time"] - steps[0]["time"],
             "collisions": self._collisions,
-            "progress": float(np.clip((last["metres"] - start) / (reach - start), 0, 1))
-            if reach > start
-            else 1.0,
+            "progress": _share(last["metres"] - start, goal - start),
+            "progress_to_obstacle": _share(last["metres"] - start, reach - start),
             "blocked_by": obstacle,
             "route_metres": goal - start,
             **verdicts.figures(steps),
@@ -205,6 +204,10 @@ class ClosedLoop:
         self.frames.sort(key=lambda frame: frame.time)
         report = (limits or verdicts.Limits.lenient()).judged(report)
         return Rollout(report, dataclasses.replace(simulator, path=path), self.frames)
+
+
+def _share(covered: float, way: float) -> float:
+    return float(np.clip(covered / way, 0, 1)) if way > 0 else 1.0
 
 
 def _speed_of(motion: Motion) -> float:

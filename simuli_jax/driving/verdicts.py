@@ -33,7 +33,8 @@ _PROBES_A_LENGTH = 10
 class Limits:
     """Each `min_` and `max_` bounds the report's figure of that name, unless it is None."""
 
-    min_progress: float | None = 0.9
+    min_progress: float | None = None
+    min_progress_to_obstacle: float | None = 0.9
     min_gap: float | None = 0.2
     min_time_to_collision_ahead: float | None = None
     max_deceleration: float | None = None
@@ -47,7 +48,7 @@ class Limits:
     @classmethod
     def lenient(cls, min_progress: float = 0.0) -> "Limits":
         """Those of a single drive."""
-        return cls(min_progress, None, allow_yielding=True, allow_missed_cues=True)
+        return cls(min_progress, None, None, allow_yielding=True, allow_missed_cues=True)
 
     def failures(self, report: Report) -> list[str]:
         """One sentence for each way in which the drive falls short."""

@@ -26,7 +26,6 @@ from simuli_jax.simulation.truth import Truth
 _ENDINGS = {"image_2": "png", "label_2": "txt", "calib": "txt", "velodyne": "bin"}
 # The visible shares below which an object is partly, and largely, occluded.
 _OCCLUSION = (0.9, 0.5)
-_VALIDATED = 5  # the first fifth of the samples
 
 
 def files_of(folder: Path, simulator: Simulator, number: int) -> dict[str, Path]:
@@ -64,10 +63,8 @@ def _with_rectified(simulator: Simulator, name: str) -> Simulator:
 
 
 def lists_of(folder: Path, count: int) -> dict[Path, range]:
-    """The numbers in each split. None is for testing, as every sample has its labels."""
-    held = count // _VALIDATED
-    splits = {"train": range(held, count), "val": range(held), "trainval": range(count)}
-    splits["test"] = range(0)
+    """The numbers in each split. Samples of one drive are too alike to judge a detector by."""
+    splits = {"train": range(count), "trainval": range(count), "val": range(0), "test": range(0)}
     return {folder / "ImageSets" / f"{name}.txt": numbers for name, numbers in splits.items()}
 
 

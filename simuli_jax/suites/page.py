@@ -27,7 +27,7 @@ svg text { font-size: 12px } svg a text { font-size: 15px; fill: white }
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; media-src 'self' file:"
 _SIGNS = {"passed": "✓", "failed": "✗", "error": "!"}  # in the order that they are drawn
 _COLUMNS = {
-    "progress": ("Progress", ".0%"),
+    "progress_to_obstacle": ("Progress", ".0%"),
     "min_gap": ("Gap, m", ".2f"),
     "min_time_to_collision_ahead": ("To collision, s", ".1f"),
     "max_deceleration": ("Braking, m/s²", ".1f"),

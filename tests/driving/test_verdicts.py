@@ -151,14 +151,17 @@ def test_the_figures_of_a_stop_and_progress_up_to_the_obstacle(staged):
         return sj.Trajectory(times, poses(np.outer(metres, [1, 0, 0])))
 
     report = sj.run_closed_loop(blocked, braking, sensors=[], seconds=5, limits=sj.Limits()).report
-    assert (report["passed"], report["progress"], report["blocked_by"]) == (True, 1, "red_car")
+    assert (report["passed"], report["blocked_by"]) == (True, "red_car")
+    assert report["progress_to_obstacle"] == 1
+    assert report["progress"] == pytest.approx(12 / report["route_metres"], rel=0.02)
+    assert "progress was" in sj.Limits.lenient(0.9).failures(report)[0]
     assert report["min_gap"] == pytest.approx(3, abs=0.05)
     assert report["max_deceleration"] == pytest.approx(2, abs=0.35)
     assert report["min_time_to_collision_ahead"] == pytest.approx(np.sqrt(3), abs=0.1)
     assert 2 < report["max_jerk"] < 10
     assert "deceleration was 2" in sj.Limits(max_deceleration=1.5).failures(report)[0]
     idle = report_of(blocked, 0, seconds=2, limits=sj.Limits())
-    assert idle["progress"] == pytest.approx(2.25 / (15 - 4.6), abs=0.02)
+    assert idle["progress_to_obstacle"] == pytest.approx(2.25 / (15 - 4.6), abs=0.02)
     assert (idle["passed"], idle["max_deceleration"]) == (False, pytest.approx(8))
 
 

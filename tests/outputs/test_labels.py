@@ -185,8 +185,8 @@ def test_kitti_boxes_hold_their_points_and_project_onto_the_image(out):
 def test_a_side_cameras_kitti_cloud_faces_as_it_does_and_no_file_is_empty(sim, out):
     root = out / "test_kitti" / "right"
     lists = {path.stem: path.read_text().split() for path in root.glob("ImageSets/*")}
-    assert lists["val"] + lists["train"] == lists["trainval"] == [f"{i:06d}" for i in range(10)]
-    assert (len(lists["val"]), lists["test"]) == (2, [])
+    assert lists["train"] == lists["trainval"] == [f"{i:06d}" for i in range(10)]
+    assert lists["val"] == lists["test"] == []
     assert all(path.read_text().strip() for path in root.glob("training/label_2/*"))
     frames, checked = [f for f in frames_of(sim, "test") if f.sensor == "right"], 0
     for name, frame in zip(lists["trainval"], frames, strict=True):

@@ -82,7 +82,7 @@ def test_each_case_is_judged_and_each_failure_has_a_video(swept):
     assert (group.tests, group.failures, group.errors) == (4, 2, 0)
     assert group.name.endswith(NAME.replace("\x07", r"\x07"))
     messages = [result.message for case in group for result in case.result]
-    assert "progress was 0.3" in messages[0] and messages[1] == "It collided with red_car."
+    assert "progress to obstacle was 0.3" in messages[0] and messages[1] == "It collided with red_car."
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="needs chromium")
@@ -120,7 +120,7 @@ def test_it_resumes_and_judges_anew_but_never_trusts_another_policy(
         for case, own in zip(cases_in(swept), first, strict=True)
     ]
     (tmp_path / "all_results" / first[2]["report"]).unlink()
-    written(tmp_path, street_run, limits={"min_progress": "none"})
+    written(tmp_path, street_run, limits={"min_progress_to_obstacle": "none"})
     assert suite.main(line) == 3
     assert drives[4:] == [first[2]["name"]]
     assert [case["verdict"] for case in cases_in(tmp_path)].count("failed") == 1
