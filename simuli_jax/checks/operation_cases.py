@@ -1,7 +1,7 @@
 """Seeded inputs for the smaller kernels, and the comparison of each with its twin."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from simuli_jax.sensors.rays import Rays
 TOLERANCE = 1e-4  # of the largest value in each array
 
 # The kernel, its twin, and the arguments of both.
-Case: TypeAlias = tuple[Callable[..., Any], Callable[..., Any], tuple[Any, ...]]
+type Case = tuple[Callable[..., Any], Callable[..., Any], tuple[Any, ...]]
 
 
 def _sky(rng: np.random.Generator) -> Case:

@@ -8,7 +8,7 @@ import runpy
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -56,8 +56,8 @@ class Observation:
 
 
 # The vehicle's poses in the world over the next seconds; or None, to keep to the last answer.
-Answer: TypeAlias = Trajectory | Command | None
-Policy: TypeAlias = Callable[[Observation], Answer]
+type Answer = Trajectory | Command | None
+type Policy = Callable[[Observation], Answer]
 
 
 def parts_of(source: str) -> tuple[str, str]:

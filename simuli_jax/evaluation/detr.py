@@ -1,6 +1,6 @@
 """The DETR object detector on ResNet-50 (Carion et al., 2020), for Hugging Face's weights."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,8 @@ from simuli_jax.errors import SimuliError
 from simuli_jax.evaluation.weights import read_arrays
 from simuli_jax.outputs.pictures import Picture
 
-Weights: TypeAlias = dict[str, Array]
-Tokens: TypeAlias = Float[Array, "tokens 256"]
+type Weights = dict[str, Array]
+type Tokens = Float[Array, "tokens 256"]
 
 _BACKBONE = "model.backbone.conv_encoder.model"
 _BLOCKS, _LAYERS, _HEADS, _EPSILON = (3, 4, 6, 3), 6, 8, 1e-5

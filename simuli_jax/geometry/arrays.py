@@ -1,14 +1,14 @@
 """Geometry runs on NumPy arrays (float64, while reading logs) and on JAX arrays alike."""
 
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 # Either kind. Static checkers cannot follow code that keeps the kind it was given.
-AnyArray: TypeAlias = Any
+type AnyArray = Any
 
 
 def namespace(*arrays: AnyArray) -> ModuleType:

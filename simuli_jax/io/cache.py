@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Callable, Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from flax import serialization
@@ -17,12 +17,11 @@ from flax import serialization
 from simuli_jax.errors import SimuliError
 from simuli_jax.io.files import listed, reading, writing
 
-T = TypeVar("T")
 FORMAT_VERSION = 1
 _CONTAINERS = {"list": list, "tuple": tuple, "dict": dict}
 
 
-def remembered(folder: Path, inputs: Any, make: Callable[[], T], kept: int) -> T:
+def remembered[T](folder: Path, inputs: Any, make: Callable[[], T], kept: int) -> T:
     """What `make` gives. A damaged file or a full disk costs only time."""
     code = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
     libraries = [metadata.version(name) for name in ("jax", "numpy", "scipy", "small_gicp")]

@@ -4,12 +4,8 @@ import collections
 import os
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 
 def cores() -> int:
@@ -21,7 +17,7 @@ def serial_blas() -> threadpool_limits:
     return threadpool_limits(1, "blas")
 
 
-def ahead(work: Callable[[T], R], items: Iterable[T], threads: int = 0) -> Generator[R, None, None]:
+def ahead[T, R](work: Callable[[T], R], items: Iterable[T], threads: int = 0) -> Generator[R]:
     """The results in order. Only about as many as there are threads wait in memory."""
     threads = threads or min(16, cores())
     pending: collections.deque[Future[R]] = collections.deque()

@@ -6,14 +6,11 @@ import pickle
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from typing import Generic, TypeVar
 
 from simuli_jax.io.files import filling
 
-T = TypeVar("T")
 
-
-class Spool(Generic[T]):
+class Spool[T]:
     """The last `kept` items that were asked for stay in memory."""
 
     def __init__(self, items: Iterable[T] = (), kept: int = 48) -> None:

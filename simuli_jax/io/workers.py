@@ -12,13 +12,11 @@ import signal
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent import futures
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 from simuli_jax.errors import SimuliError, needing_extra
 from simuli_jax.io.prefetch import cores
 
-T = TypeVar("T")
-R = TypeVar("R")
 _TRIES, _CONNECT_SECONDS = 3, 10
 
 
@@ -34,9 +32,9 @@ class Pool:
     workers: int | None = None  # processes: by default one a core; with 0, this one does the work
     cluster: str = ""  # a Dask scheduler's address, whose workers then do the work
 
-    def mapped(
+    def mapped[T, R](
         self, work: Callable[[T], R], items: Sequence[T]
-    ) -> Generator[tuple[T, R | Lost], None, None]:
+    ) -> Generator[tuple[T, R | Lost]]:
         """Each item with its result, as they finish. What `work` raises is raised here.
 
         `work` and the items are pickled. A worker outlives an item, so `work` may cache what it
@@ -52,7 +50,7 @@ class Pool:
             yield from _on_cores(work, items, min(self.workers or cores(), len(items)))
 
 
-class _Worker(Generic[T, R]):
+class _Worker[T, R]:
     """An executor of its own, since one process's death fails all that an executor holds."""
 
     def __init__(self, own_cores: Sequence[int]) -> None:
@@ -91,9 +89,9 @@ def _settle_in(own_cores: Sequence[int]) -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
-def _on_cores(
+def _on_cores[T, R](
     work: Callable[[T], R], items: Sequence[T], count: int
-) -> Generator[tuple[T, R | Lost], None, None]:
+) -> Generator[tuple[T, R | Lost]]:
     ours = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
     waiting, deaths = collections.deque(range(len(items))), collections.Counter[int]()
     workers = [_Worker[T, R](ours[i::count]) for i in range(count)]
@@ -121,9 +119,9 @@ def _on_cores(
             worker.stop()
 
 
-def _on_cluster(
+def _on_cluster[T, R](
     work: Callable[[T], R], items: Sequence[T], address: str
-) -> Generator[tuple[T, R | Lost], None, None]:
+) -> Generator[tuple[T, R | Lost]]:
     """The scheduler itself gives a dead worker's items to others."""
     with needing_extra("cluster", "--cluster"):
         import distributed

@@ -145,7 +145,7 @@ class Fields:
             return self.part(key).numbers("data", count)
         try:
             array = np.array(value, float).ravel()
-        except (TypeError, ValueError, OverflowError):
+        except TypeError, ValueError, OverflowError:
             self.fail(f"must be numbers, and is {str(value)[:60]!r}", key)
         if not np.isfinite(array).all():
             self.fail("must be finite", key)

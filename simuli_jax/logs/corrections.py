@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +34,6 @@ _PATH_KEYS = ("vehicle_up", "world_up", "imu", "gnss")
 _AXES = {"-" * (k > 2) + "xyz"[k % 3]: axis for k, axis in enumerate(np.r_[np.eye(3), -np.eye(3)])}
 _GNSS = {"auto": "auto", "path": "path", "anchor": "anchor", "false": "", "no": ""}
 _ROUNDING = 1e-5
-S = TypeVar("S", CameraStream, LidarStream)
 
 
 def corrected(recording: Recording, path: Path) -> Recording:
@@ -143,7 +142,7 @@ def _with_model(stream: LidarStream, f: Fields, key: str) -> LidarStream:
         f.fail(f"cannot be used: {error}", key)
 
 
-def _with_shared_keys(stream: S, f: Fields) -> S:
+def _with_shared_keys[S: (CameraStream, LidarStream)](stream: S, f: Fields) -> S:
     given = {key.lower() for key in f if key in f} | ({"lens"} if "calibration" in f else set())
     mount = (
         rigs.pose_of(f.part("mount"), isinstance(stream, CameraStream)) if "mount" in f else None

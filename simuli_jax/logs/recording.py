@@ -5,7 +5,7 @@ import enum
 import io
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import PIL.Image
@@ -25,8 +25,7 @@ from simuli_jax.sensors.rays import Rays
 STAMPS = {"start": 0.0, "middle": 0.5, "end": 1.0}
 USUAL_PERIOD = 0.1  # of a LiDAR's turn
 _SAME_PLACE, _MOST_CLASHES = 0.1, 0.1  # metres, and a share of the poses
-T = TypeVar("T")
-Picture: TypeAlias = Path | io.BytesIO | PIL.Image.Image | UInt16[np.ndarray, "height width *rgb"]
+type Picture = Path | io.BytesIO | PIL.Image.Image | UInt16[np.ndarray, "height width *rgb"]
 
 
 class Cloud(NamedTuple):
@@ -62,7 +61,7 @@ class Points(enum.Enum):
 
 
 @dataclasses.dataclass(frozen=True)
-class Capture(Generic[T]):
+class Capture[T]:
     index: int  # in its sensor's stream, missing frames included
     name: str
     time: float

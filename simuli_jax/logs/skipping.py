@@ -1,7 +1,6 @@
 """Goes on without a frame or a sensor that cannot be used, and says so."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeVar
 
 import tqdm
 
@@ -9,24 +8,21 @@ from simuli_jax.errors import SimuliError
 from simuli_jax.io.prefetch import ahead
 from simuli_jax.logs.log import Frame, Log
 
-T = TypeVar("T")
-R = TypeVar("R")
-L = TypeVar("L", bound=Log)
 _NAMED = 5
 
 
-def _tried(work: Callable[[T], R], item: T) -> tuple[T, R | SimuliError]:
+def _tried[T, R](work: Callable[[T], R], item: T) -> tuple[T, R | SimuliError]:
     try:
         return item, work(item)
     except SimuliError as error:
         return item, error
 
 
-def tried(read: Callable[[T], R], items: Iterable[T]) -> Iterator[tuple[T, R | SimuliError]]:
+def tried[T, R](read: Callable[[T], R], items: Iterable[T]) -> Iterator[tuple[T, R | SimuliError]]:
     return ahead(lambda item: _tried(read, item), items)
 
 
-def readable(read: Callable[[T], R], items: Iterable[T]) -> Iterator[tuple[T, R]]:
+def readable[T, R](read: Callable[[T], R], items: Iterable[T]) -> Iterator[tuple[T, R]]:
     """Those that can be read, with what was read. If none can, the first one's error."""
     errors, is_any = [], False
     for item, result in tried(read, items):
@@ -39,7 +35,7 @@ def readable(read: Callable[[T], R], items: Iterable[T]) -> Iterator[tuple[T, R]
         raise errors[0]
 
 
-def sampled(read: Callable[[T], R], items: Sequence[T], count: int) -> list[tuple[T, R]]:
+def sampled[T, R](read: Callable[[T], R], items: Sequence[T], count: int) -> list[tuple[T, R]]:
     """Evenly spread. One that cannot be read gives way to the next."""
     stride, found, errors = -(-len(items) // count) or 1, [], []
     for start in range(0, len(items), stride):
@@ -53,7 +49,7 @@ def sampled(read: Callable[[T], R], items: Sequence[T], count: int) -> list[tupl
     return found
 
 
-def screened(
+def screened[L: Log](
     log: L, frames: Sequence[Frame], read: Callable[[Frame], object]
 ) -> tuple[L, list[str]]:
     """The log without those of `frames` that cannot be read, and notes that name them.

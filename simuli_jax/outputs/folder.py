@@ -56,7 +56,7 @@ def write_frames(
     formats: Collection[str],
     overwrite: bool = False,
     style: VideoStyle | None = None,
-) -> Generator[bool, None, None]:
+) -> Generator[bool]:
     """Says, frame by frame, whether this process had to render it."""
     style, is_first = style or VideoStyle(), jax.process_index() == 0
     # What holds many frames is named for their split, so each split has its own.

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
 import PIL.Image
@@ -11,7 +10,7 @@ from jaxtyping import Float, UInt8
 
 from simuli_jax.logs.log import Sweep
 
-Picture: TypeAlias = UInt8[np.ndarray, "height width 3"]
+type Picture = UInt8[np.ndarray, "height width 3"]
 
 _RAMP = np.array([(48, 18, 90), (40, 120, 230), (30, 200, 160), (240, 220, 50), (220, 50, 30)])
 _NEAR, _FAR = 2.0, 100.0
@@ -71,7 +70,7 @@ def is_a_sheet(path: Path, width: int) -> bool:
             if file.mode != "RGB" or file.width % (width + _GAP):
                 return False
             page = np.asarray(file)
-    except (OSError, ValueError, PIL.Image.DecompressionBombError):
+    except OSError, ValueError, PIL.Image.DecompressionBombError:
         return False
     is_captioned = page[:CAPTION].min() < 128
     return bool(is_captioned and page[0].min() == page[CAPTION:, -1].min(initial=255) == 255)

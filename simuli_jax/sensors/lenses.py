@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import zlib
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -18,8 +18,8 @@ from simuli_jax.sensors.distortion import BrownConrady, RisingPolynomial
 
 __all__ = ["DoubleSphere", "Equirectangular", "FTheta", "Fisheye", "Pinhole", "RayTable", "Unified"]
 
-Pairs: TypeAlias = Float[np.ndarray, "*batch 2"]
-Vectors: TypeAlias = Float[np.ndarray, "*batch 3"]
+type Pairs = Float[np.ndarray, "*batch 2"]
+type Vectors = Float[np.ndarray, "*batch 3"]
 
 
 class Lens(abc.ABC):

@@ -112,7 +112,7 @@ def with_copies(simulator: Simulator, originals: Mapping[str, tuple[Simulator, s
     )
     grown = jax.tree.map(lambda *a: np.concatenate(a) if a[0].ndim else a[0], ours, *bodies)
     scene = simulator.scene.with_actors(grown, rows, bendings)
-    actors = (*simulator.actors, *map(Actor, originals, labels))
+    actors = (*simulator.actors, *map(Actor, originals, labels, strict=True))
     additions = simulator.additions
     for body, (source, actor) in enumerate(originals.values(), len(ours.sizes)):
         additions = additions.with_copy(body, source.additions, body_of(source.actors, actor))

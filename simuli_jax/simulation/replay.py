@@ -3,7 +3,6 @@
 import queue
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
 
 import jax
 
@@ -14,8 +13,6 @@ from simuli_jax.sensors.rays import Rays
 from simuli_jax.simulation.observing import observe
 from simuli_jax.simulation.readings import CameraFrame, LidarFrame
 from simuli_jax.simulation.simulator import Simulator, warn_if_far
-
-T = TypeVar("T")
 
 
 def replay(
@@ -38,7 +35,7 @@ def replay(
     return jax.device_get(reading), seconds
 
 
-def over_devices(
+def over_devices[T](
     simulator: Simulator, frames: Sequence[Frame], work: Callable[[Simulator, Frame], T]
 ) -> Iterator[T]:
     """The results in order. Each local device takes the next frame as it comes free."""

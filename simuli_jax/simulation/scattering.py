@@ -47,7 +47,7 @@ def scattered(
     vehicle, objects = simulator.path.at(np.float64(time)), objects_at(simulator, time)
     ground = simulator.additions.recorded.ground_near(vehicle.position)
     own, poses = Chassis.of(simulator).box(vehicle), objects.motions.world_from_local
-    taken = [own, *map(Upright, poses.position, yaw_of(poses), objects.sizes)]
+    taken = [own, *map(Upright, poses.position, yaw_of(poses), objects.sizes, strict=True)]
     paths = {}
     for stray in strays:
         boxes = _candidates(simulator, stray, ground, vehicle, rng)

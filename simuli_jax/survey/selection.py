@@ -5,7 +5,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +15,6 @@ from simuli_jax.logs.findings import Finding
 from simuli_jax.logs.images import Masks
 from simuli_jax.logs.log import ReadOptions
 from simuli_jax.logs.recording import Box, Capture, Recording, boxes_on_vehicle
-
-R = TypeVar("R")
 
 # A pose is carried on this far past either end of the trajectory, in seconds.
 _OVERHANG = 0.25
@@ -71,7 +69,7 @@ class Selection:
         recording = dataclasses.replace(self.recording, lidars=lidars)
         return dataclasses.replace(self, recording=recording)
 
-    def each(
+    def each[R](
         self, work: Callable[[str], R], names: Iterable[str], findings: list[Finding]
     ) -> tuple["Selection", dict[str, R]]:
         """The selection without the sensors for which it fails, and its results for the rest."""

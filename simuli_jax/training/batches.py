@@ -179,7 +179,7 @@ class TrainingData(TrainingFrames):
         devices: int,
         send: Callable[..., Batch],
         fine_from: float = 0,
-    ) -> Generator[tuple[int, Batch], None, None]:
+    ) -> Generator[tuple[int, Batch]]:
         """Each step with this host's batch, decoded and sent to its devices ahead of time.
 
         Frames come in their turn, even if steps are skipped or repeated. Images are coarse before

@@ -94,7 +94,7 @@ def further(
             steps = old.steps + max(1, round(_FURTHER * old.steps))
         return dataclasses.replace(old, steps=steps, gaussians=gaussians, earlier_steps=old.steps)
 
-    stretches = tuple(map(grown, done, _budgeted(drive, done, config)))
+    stretches = tuple(map(grown, done, _budgeted(drive, done, config), strict=True))
     return Plan(config, stretches, len(drive.cameras))
 
 

@@ -3,13 +3,12 @@
 import collections
 import sys
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
 import tqdm
 from tensorboardX import SummaryWriter
 
-Curves: TypeAlias = list[dict[str, float]]  # each row holds "step" and the mean of each loss
+type Curves = list[dict[str, float]]  # each row holds "step" and the mean of each loss
 
 _POINTS = 200
 _SHOWN = ("photo", "ssim", "range", "intensity", "drop")

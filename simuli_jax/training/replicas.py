@@ -60,7 +60,7 @@ class Replicas:
             return sent
 
         def stack(*arrays: Any) -> jax.Array:
-            shards = [*map(put, arrays, self._local)]
+            shards = [*map(put, arrays, self._local, strict=True)]
             if self.count == 1:
                 return shards[0]
             shape = (len(shards), *shards[0].shape[1:])

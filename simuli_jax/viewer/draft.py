@@ -54,7 +54,7 @@ class Draft:
             raise SimuliError(f"{name} cannot be dragged by {step}")
         if not (start := self.entry(actors, name).get("start")):
             old = self.entry(actors, name).get("move") or [0, 0, 0]
-            self.change(actors, name, move=[*map(_plus, old, step)])
+            self.change(actors, name, move=[*map(_plus, old, step, strict=True)])
             return
         start, (cos, sin) = _lowered(start), (np.cos(heading), np.sin(heading))
         ahead = "gap" if "gap" in start else "along"

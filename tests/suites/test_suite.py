@@ -82,7 +82,8 @@ def test_each_case_is_judged_and_each_failure_has_a_video(swept):
     assert (group.tests, group.failures, group.errors) == (4, 2, 0)
     assert group.name.endswith(NAME.replace("\x07", r"\x07"))
     messages = [result.message for case in group for result in case.result]
-    assert "progress to obstacle was 0.3" in messages[0] and messages[1] == "It collided with red_car."
+    assert "progress to obstacle was 0.3" in messages[0]
+    assert messages[1] == "It collided with red_car."
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="needs chromium")

@@ -1,7 +1,5 @@
 """A frame's arrays, as the programs that change them take them."""
 
-from typing import TypeAlias
-
 import jax
 from jaxtyping import Array
 
@@ -9,7 +7,7 @@ from simuli_jax.sensors.rays import Rays
 from simuli_jax.simulation.sensing import Job
 
 # A camera's colours, ranges and actor ids; a LiDAR's ranges, intensities and actor ids.
-Arrays: TypeAlias = tuple[Array, Array, Array]
+type Arrays = tuple[Array, Array, Array]
 
 
 def part_of(fine: Array, job: Job, shape: tuple[int, ...], y: int, x: int) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -12,10 +12,10 @@ from simuli_jax.geometry.arrays import lengths, normalised
 from simuli_jax.geometry.colours import linear
 from simuli_jax.simulation.assets.asset import OPAQUE, THICKNESS, Surfels
 
-Triple: TypeAlias = Sequence[float] | np.ndarray
-Points: TypeAlias = Float[np.ndarray, "n 3"]
-Values: TypeAlias = Float[np.ndarray, " n"]
-Solid: TypeAlias = Callable[[Points], Values]  # about the distance to its skin
+type Triple = Sequence[float] | np.ndarray
+type Points = Float[np.ndarray, "n 3"]
+type Values = Float[np.ndarray, " n"]
+type Solid = Callable[[Points], Values]  # about the distance to its skin
 
 _WIDTH = 0.68  # a surfel's deviation, in spacings. Less would leave gaps
 _HALVINGS = 3

@@ -74,7 +74,7 @@ class Parameter(NamedTuple):
 def value_of(word: Any) -> Value:
     try:
         return number if np.isfinite(number := float(word)) else str(word)
-    except (TypeError, ValueError, OverflowError):
+    except TypeError, ValueError, OverflowError:
         return str(word)
 
 

@@ -51,7 +51,7 @@ def find_parked_cars(
 
     One whose place is empty at another time has a pose for each sweep while it is there.
     """
-    points = standing.gathered(map(_still_points, sweeps, free))
+    points = standing.gathered(map(_still_points, sweeps, free, strict=True))
     parts, around = [*_parts(points)], KDTree(points[:, :2], balanced_tree=False)
     found: list[_Standing] = []
 
@@ -142,7 +142,7 @@ def _watched(sweeps: Spool[Obstacles], free: Free, cars: Sequence[CarFit]) -> li
         for row, car in enumerate(cars):
             if np.hypot(*car.place.xy - sweep.sensor[:2]) < _REACH + car.size[0]:
                 met[row, index] = standing.is_met(sweep, free[index], car.place, car.size)
-    return [*map(_Standing, cars, empty, met)]
+    return [*map(_Standing, cars, empty, met, strict=True)]
 
 
 def _overlap(car: CarFit, other: CarFit) -> bool:

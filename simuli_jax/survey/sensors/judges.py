@@ -71,11 +71,13 @@ def by_sweeps(reader: SweepReader, moving: Sequence[Capture]) -> Judge:
     def matched(index: int) -> Callable[[SweepReader], float]:
         captures = moving[index], moving[later[index]]
         clouds = [thinned(reader.load(capture), _PAIR_POINTS) for capture in captures]
-        *rows, normals = _on_the_same_walls(*map(_in_world, [reader] * 2, captures, clouds))
+        *rows, normals = _on_the_same_walls(
+            *map(_in_world, [reader] * 2, captures, clouds, strict=True)
+        )
         clouds = [cloud.among(own) for cloud, own in zip(clouds, rows, strict=True)]
 
         def score(reading: SweepReader) -> float:
-            first, second = map(_in_world, [reading] * 2, captures, clouds)
+            first, second = map(_in_world, [reading] * 2, captures, clouds, strict=True)
             return -np.log(_misfit(first, second, normals))
 
         return score if len(normals) >= _MIN_MATCHES else lambda _: np.nan

@@ -33,7 +33,7 @@ def info_topic(index: Index, sensor: SensorTopic) -> str:
     own = [t for t in beside if t.strip("/").count("/")] or framed or beside
 
     def shared(topic: str) -> int:
-        return len([*itertools.takewhile(bool, map(str.__eq__, topic, sensor.name))])
+        return len([*itertools.takewhile(bool, map(str.__eq__, topic, sensor.name, strict=False))])
 
     return max(own, key=lambda topic: (topic in framed, shared(topic)), default="")
 

@@ -74,7 +74,7 @@ def _unindexed(path: Path, file: File, notes: list[str]) -> Iterator[Message]:
     while offset < file.size:
         try:
             header, start, size = _record(file.read, offset)
-        except (EOFError, ValueError, struct.error):
+        except EOFError, ValueError, struct.error:
             break
         if header.get(b"op") == _CHUNK:
             # The chunk that was open has no size yet.

@@ -37,7 +37,7 @@ def sqlite_messages(path: Path, notes: list[str]) -> Iterator[Message]:
             (name, kind), done = topics[topic], min(done + size, total)
             last = Message(str(name), str(kind), False, logged / 1e9, read, row, size, done / total)
             yield last
-    except (sqlite3.DatabaseError, KeyError, TypeError):
+    except sqlite3.DatabaseError, KeyError, TypeError:
         notes.append(cut_short(path, last))
         return
     if journals:

@@ -1,6 +1,6 @@
 """What each maker's decoder gives. A *firing* is one shot of every laser, or a sweep's column."""
 
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, UInt8
 from simuli_jax.errors import SimuliError
 from simuli_jax.sensors.rays import Rays
 
-Packets: TypeAlias = UInt8[np.ndarray, "packets bytes"]
+type Packets = UInt8[np.ndarray, "packets bytes"]
 _JUMP = 0.01  # turns
 
 
