@@ -102,7 +102,7 @@ class BagWriter:
         rows, layout = np.rec.fromarrays([*fields.values()], kinds), []
         for name, values in fields.items():
             code = 1 + POINT_TYPES.index(values.dtype.str[1:])
-            layout.append(self.make("sensor_msgs/PointField", name, kinds.fields[name][1], code, 1))  # type: ignore[index]
+            layout.append(self.make("sensor_msgs/PointField", name, kinds.fields[name][1], code, 1))
         data = np.frombuffer(rows.tobytes(), "u1")
         parts = (1, len(rows), layout, False, rows.itemsize, len(data), data, False)
         message = self.make("sensor_msgs/PointCloud2", self.header(time, frame), *parts)
@@ -171,7 +171,7 @@ def write_bare(log: Path, path: Path) -> None:
         for time, name, capture in sorted(captures, key=lambda row: row[:2]):
             if name in recording.cameras:
                 camera = recording.cameras[name].camera
-                pixels = read_image(capture, camera).colours  # type: ignore[arg-type]
+                pixels = read_image(capture, camera).colours
                 bag.info(f"/{name}/camera_info", name, camera, time - epoch)
                 bag.image(f"/{name}/image_raw", name, time - epoch, pixels, "rgb8")
             else:

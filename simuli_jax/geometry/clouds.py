@@ -22,7 +22,7 @@ class TimedCloud(NamedTuple):
 def voxel_keys(points: Float[np.ndarray, "n axes"], size: float) -> Int[np.ndarray, " n"]:
     """One number for each voxel. Voxels a million apart along an axis share theirs."""
     cells = np.floor(points / size).astype(np.int64) & 0xFFFFF
-    return sum(cells[:, axis] << 20 * axis for axis in range(points.shape[1]))  # type: ignore[return-value]
+    return sum(cells[:, axis] << 20 * axis for axis in range(points.shape[1]))
 
 
 def one_per_voxel(points: Float[np.ndarray, "n axes"], size: float) -> Int[np.ndarray, " kept"]:
