@@ -67,7 +67,7 @@ def shapes(plan: Plan) -> tuple[Any, Any]:
         sky=sized(scene.sky, config.sky_size, config.sky_size),
         calibration=calibration.replace(
             frame_times=sized(calibration.frame_times, CAMERAS + 1, FRAMES),
-            path=sized(scene.calibration.path, 1, FRAMES),
+            path=sized(scene.calibration.path, 2, FRAMES),
         ),
         exposure=scene.exposure.replace(
             cameras=sized(scene.exposure.cameras, CAMERAS),

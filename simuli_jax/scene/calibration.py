@@ -30,16 +30,18 @@ class Calibration(struct.PyTreeNode):
     """Corrections to the log's poses and clocks: the cameras', then the LiDARs'.
 
     An offset is a rotation vector and a translation. A mount's is in the sensor's own frame. The
-    path's is the vehicle's, along the world's axes, so every sensor shares it and informs it.
+    path's is the vehicle's, along the world's axes. The cameras share one path and the LiDARs
+    another, as what a lens or a shutter gets wrong would else blur the ranges.
     """
 
     frame_times: Float[AnyArray, "sensors frames"]  # rising
     mounts: Float[AnyArray, "sensors 6"]
     delays: Float[AnyArray, " sensors"]  # seconds
     readouts: Float[AnyArray, " sensors"]  # the shutter takes 1 + this times as long as stated
-    path: Float[AnyArray, "1 frames 6"] | None = None  # at the frames of the sensor with the most
+    path: Float[AnyArray, "paths frames 6"] | None = None  # at the frames of the busiest sensor
     # In place of that, runs of formats 1 and 2 have an offset for each frame, added to its mount's.
     frames: Float[AnyArray, "sensors frames 6"] | None = None
+    path_of: Int[AnyArray, " sensors"] | None = None  # which each follows; else the first
 
     @property
     def pose_offsets(self) -> Float[AnyArray, "_ frames 6"]:
@@ -52,11 +54,14 @@ class Calibration(struct.PyTreeNode):
         own = 0 if self.frames is None else _at_time(self.frames, self.frame_times, sensor, time)
         return Pose.from_offset(jnp.asarray(self.mounts)[sensor] + own)
 
-    def _path_offset(self, time: Float[AnyArray, ""]) -> Float[Array, "6"]:
+    def _path_offset(
+        self, sensor: Int[AnyArray, ""], time: Float[AnyArray, ""]
+    ) -> Float[Array, "6"]:
         if self.path is None:
             return jnp.zeros(6, jnp.float32)
         times = jnp.asarray(self.frame_times)
-        return _at_time(self.path, times[(times < NEVER).sum(1).argmax(), None], 0, time)
+        own = jnp.asarray(self.path)[0 if self.path_of is None else jnp.take(self.path_of, sensor)]
+        return _at_time(own[None], times[(times < NEVER).sum(1).argmax(), None], 0, time)
 
     def corrected(
         self, sensor: Int[AnyArray, ""], motion: Motion, time: Float[AnyArray, ""]
@@ -65,7 +70,7 @@ class Calibration(struct.PyTreeNode):
         delay, pose = jnp.asarray(self.delays)[sensor], motion.world_from_local
         rates = jnp.concatenate([motion.angular_velocity, motion.velocity])
         # It turns about itself. About the vehicle's origin would differ by a millimetre or two.
-        offset = Pose.from_offset(rates * delay + self._path_offset(time))
+        offset = Pose.from_offset(rates * delay + self._path_offset(sensor, time))
         moved = (offset @ pose).replace(position=pose.position + offset.position)
         true = moved @ self._mount_offset(sensor, time)
         return motion.replace(world_from_local=true), time + delay

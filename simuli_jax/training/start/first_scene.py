@@ -123,7 +123,8 @@ def _calibration(data: TrainingFrames) -> Calibration:
         mounts=np.zeros((count, 6)),
         delays=np.zeros(count),
         readouts=np.zeros(count),
-        path=np.zeros((1, frames, 6)),
+        path=np.zeros((2, frames, 6)),
+        path_of=np.array([sensor in data.drive.lidars for sensor in sensors], int),
     )
 
 
