@@ -131,7 +131,7 @@ def sized_on(count: int, plan: Plan, state: Any, batch: Any) -> dict[str, Any]:
     search = (index, lidar, camera, part, plan.config.anchor_neighbours, anchoring.REACH)
     between: list[Any] = [
         densification._relocate.lower(
-            state, floats, placed(draws_for(0, 0)), 1000, completing.RESERVED
+            state, floats, *placed((draws_for(0, 0), np.zeros(2, "f4"))), 1000, completing.RESERVED
         ),
         densification._reorder.lower(state, orders),
         densification._nearest.lower(camera, lidar, state.anchors.neighbours),

@@ -22,11 +22,16 @@ def index(stored: dict[str, Any], drive: Drive) -> dict[str, Any]:
 
 
 def arrays(stored: Any) -> Any:
-    """Of a checkpoint. Formats 1 and 2 had `camera_x` and `lidar_x`, where `x` is now a pair."""
+    """Of a checkpoint. Formats 1 and 2 had `camera_x` and `lidar_x`, where `x` is now a pair.
+
+    Their rows had no `worth`.
+    """
     if not isinstance(stored, Mapping):
         return stored
     new = {_NEW_NAMES.get(key, key): arrays(value) for key, value in stored.items()}
     for name in ("gaussians", "cut_offs", "rows"):
         if f"camera_{name}" in new:
             new[name] = {kind: new.pop(f"{kind}_{name}") for kind in ("camera", "lidar")}
+    if "last_seen" in new:
+        new.setdefault("worth", 0 * new["errors"])
     return new

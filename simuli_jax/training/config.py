@@ -75,6 +75,13 @@ class Config:
         16, "The side of the bilateral grids that correct each image's exposure.", 4
     )
 
+    recycle: float = _setting(
+        0.0,
+        "The share of camera Gaussians that each pass over the images moves from where they count "
+        "least to where the error is. Not in the paper.",
+        0,
+        0.1,
+    )
     cut_off: float = _setting(
         0.0,
         "Near the end of training, stop drawing what is fainter than this alpha. The scene then "

@@ -13,12 +13,21 @@ from simuli_jax.training.plan import Plan, further
 _TOTALS = ("steps", "max_gaussians")  # zero leaves these as the run has them
 _GROWING = {*_TOTALS, "typical_steps", "typical_gaussians", "max_pixels", "minutes"}
 # Releases' flag files differ in these, and the command that began a run must still resume it.
-_KEPT = ("sweep_every", "anchor_neighbours", "ssim_weight")
+_KEPT: tuple[str, ...] = (
+    "sweep_every",
+    "anchor_neighbours",
+    "lidar_share",
+    "ssim_weight",
+    "drop_weight",
+)
+_KEPT += ("scale_weight", "camera_scale_weight", "entropy_weight")
 
 
 def with_kept_settings(run: Run, config: Config) -> tuple[Config, list[str]]:
     """Also gives a note for each setting that the run overrules."""
-    kept = {n: run.settings[n] for n in _KEPT if run.settings[n] != getattr(config, n)}
+    kept = {n: old for n in _KEPT if (old := run.settings.get(n)) not in (None, getattr(config, n))}
+    if run.settings.get("typical_gaussians", 0) > config.typical_gaussians:
+        kept["typical_gaussians"] = run.settings["typical_gaussians"]
     # Before strides, cpu.flags had as its max_pixels what it now has as its step_pixels.
     limits = run.settings["max_pixels"], config.max_pixels
     if "step_pixels" not in run.settings and limits == (config.step_pixels, 0) != (0, 0):

@@ -22,11 +22,13 @@ class RowState(struct.PyTreeNode):
     ranges: Float[AnyArray, " rows"]  # from which it was first seen; its steps grow with that
     errors: Float[AnyArray, " rows"]  # its share of the error since the last relocation
     last_seen: Int[AnyArray, " rows"]  # a step
+    worth: Float[AnyArray, " rows"]  # how much recent losses would have changed without it
 
     @classmethod
     def fresh(cls, gaussians: Gaussians, ranges: Float[np.ndarray, " rows"]) -> "RowState":
         first, second = (jax.tree.map(np.zeros_like, gaussians.replace(bodies=None)) for _ in "12")
-        return cls(first, second, ranges, np.zeros_like(ranges), np.zeros(len(ranges), np.int32))
+        errors, worth = np.zeros_like(ranges), np.zeros_like(ranges)
+        return cls(first, second, ranges, errors, np.zeros(len(ranges), np.int32), worth)
 
 
 class Anchors(struct.PyTreeNode):

@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
 from simuli_jax.rendering.frames import SimulatedImage, render_image, render_sweep
+from simuli_jax.rendering.types import MAX_ALPHA
 from simuli_jax.scene.gaussians import Gaussians
 from simuli_jax.scene.pair import Pair
 from simuli_jax.scene.scene import Scene
@@ -89,6 +91,12 @@ def _beside(step: Int[Array, ""]) -> Float[Array, "3"]:
     return _ASIDE * jnp.stack([x, 0 * x, z / 2])
 
 
+def _worth(gradients: Gaussians, gaussians: Gaussians) -> Float[Array, " rows"]:
+    """The size of the loss's slope along the logarithm of each opacity."""
+    odds = jnp.exp(jnp.minimum(gaussians.opacity_logits, np.log(MAX_ALPHA / (1 - MAX_ALPHA))))
+    return jnp.abs(gradients.opacity_logits) * (1 + odds)
+
+
 def _over_devices(
     gradients: Gaussians, errors: Float[Array, " rows"], views: Float[Array, " rows"], axis: str
 ) -> tuple[Gaussians, Float[Array, " rows"], Float[Array, " rows"]]:
@@ -156,7 +164,9 @@ def _with_rows_updated(
             d_gaussians, errors, views = _over_devices(d_gaussians, errors, views, axis_name)
         seen = views > 0
         rows = rows.replace(
-            errors=rows.errors + errors, last_seen=jnp.where(seen, state.step, rows.last_seen)
+            errors=rows.errors + errors,
+            last_seen=jnp.where(seen, state.step, rows.last_seen),
+            worth=rows.worth + _worth(d_gaussians, gaussians) * seen,
         )
         anchors = state.anchors if kind == "camera" else None
         d_gaussians = losses.penalised(d_gaussians, gaussians, anchors, seen, plan)

@@ -28,6 +28,7 @@ def program():
             step.train_step(state, batch, tiny_plan(CONFIG))[0],
             np.False_,
             draws_for(0, 0),
+            np.zeros(2, "f4"),
             10,
             (0.0, 0.0),
         )

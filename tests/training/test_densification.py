@@ -38,6 +38,17 @@ def test_relocation_moves_faint_rows_to_the_error_and_grows_within_the_cap():
     assert np.abs(after.means[moved] - gaussians.means[50]).max() < 0.5
 
 
+@pytest.mark.parametrize("share", [0, 0.04, 0.1])
+def test_recycling_takes_about_its_share_and_only_the_least_worth(share):
+    gaussians = street_gaussians(0.5).padded(150_000)
+    rows = RowState.fresh(gaussians, np.ones(150_000, np.float32))
+    assert not relocation.worthless(gaussians, rows, jnp.float32(share)).any()
+    rows.worth[:100_000] = np.random.default_rng(0).lognormal(size=100_000)
+    spent = np.asarray(relocation.worthless(gaussians, rows, jnp.float32(share)))[:100_000]
+    assert spent.mean() == pytest.approx(share, rel=0.25)
+    assert rows.worth[:100_000][spent].max(initial=0) < rows.worth[:100_000][~spent].min()
+
+
 def test_an_anchor_is_the_nearest_within_reach_on_the_same_body():
     lidar = gaussians_at([[0, 0, 0], [0.5, 0, 0], [0.31, 0, 0]], 0.1).replace(
         bodies=np.int32([0, 0, 1])

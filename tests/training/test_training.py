@@ -190,6 +190,7 @@ def test_more_cameras_trade_more_for_speed(cameras, wanted):
 
 def test_a_run_keeps_the_settings_in_which_releases_flag_files_differ(tmp_path):
     said, other = [], dataclasses.replace(TINY, steps=80, sweep_every=4, anchor_neighbours=20)
+    other = dataclasses.replace(other, lidar_share=0.1, scale_weight=0.02, typical_gaussians=2000)
     train_on(tiny_log(), "synthetic", tmp_path, TINY)
     run = train_on(tiny_log(), "synthetic", tmp_path, other, say=said.append)
     assert (run.step(), run.settings["sweep_every"], run.settings["anchor_neighbours"]) == (

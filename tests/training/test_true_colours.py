@@ -58,9 +58,8 @@ def test_an_image_cannot_move_the_lidars_path():
 
     def height(path, sensor):
         own = single_precision(calibration).replace(path=path)
-        return own.corrected(sensor, Motion.at_rest(Pose.identity()), 0.1)[
-            0
-        ].world_from_local.position[2]
+        true, _ = own.corrected(sensor, Motion.at_rest(Pose.identity()), 0.1)
+        return true.world_from_local.position[2]
 
     camera, lidar = (np.asarray(jax.grad(height)(path, s)) != 0 for s in (0, cameras))
     assert camera.any() and lidar.any() and not (camera & lidar).any()

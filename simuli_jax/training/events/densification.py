@@ -15,14 +15,16 @@ from simuli_jax.scene.pair import Pair
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.config import relocation_period
 from simuli_jax.training.events import anchoring, completing, floaters, morton_search
-from simuli_jax.training.events.relocation import draws_for, relocate
+from simuli_jax.training.events.relocation import draws_for, relocate, worthless
 from simuli_jax.training.plan import Plan
 from simuli_jax.training.state import RowState, TrainState
 
 # Shares of the run.
 RELOCATION_START, RELOCATION_END = 1 / 60, 5 / 6
+_RECYCLING_END = 5 / 8  # later, the new rows of a drive with few views do not settle
 # A row dies when this many passes over the frames have not seen it.
 _PATIENCE_EPOCHS = 3
+_WORTH_KEPT = 0.55  # over a pass
 _CLEARING_EVERY = 4  # relocations
 # Rows this little above the cut-off are dropped too, as only their very middles would show.
 _FAINTEST = 1.25
@@ -67,7 +69,12 @@ def densify(
             stale = floaters.in_free_space(state.scene.gaussians.camera, state.anchors, data, turn)
         reserved = completing.RESERVED if completes else (0.0, 0.0)
         normals = draws_for(config.seed, step)
-        state, moved = _relocate(state, stale, normals, _PATIENCE_EPOCHS * epoch, reserved)
+        # Only a whole pass over the images tells what each row is worth.
+        passes = min(period / max(images, 1), 1)
+        share = config.recycle * passes * (images <= step < _RECYCLING_END * plan.steps)
+        recycling = np.array([share, _WORTH_KEPT**passes], np.float32)
+        patience = _PATIENCE_EPOCHS * epoch
+        state, moved = _relocate(state, stale, normals, recycling, patience, reserved)
         stale = np.asarray(moved)
     if is_last := step == _last_relocation(plan, devices):
         state = _pruned(state, plan.cut_off) if plan.cut_off else state
@@ -112,19 +119,27 @@ def after_last_step(state: TrainState, plan: Plan) -> TrainState:
     return state.replace(scene=state.scene.replace(cut_offs=cut_offs))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4), donate_argnums=0)
+@functools.partial(jax.jit, static_argnums=(4, 5), donate_argnums=0)
 def _relocate(
     state: TrainState,
     floats: Bool[Array, " camera_rows"],
     normals: Float[Array, "draws 3"],
+    recycling: Float[Array, "2"],
     patience: int,
     reserved: tuple[float, float],
 ) -> tuple[TrainState, Array]:
+    """`recycling` is the share of camera rows that die for their worth, and of worth that stays."""
+    share, memory = recycling
+    camera, lidar = state.rows.map(lambda rows: rows.replace(worth=memory * rows.worth))
+    is_spent = floats | worthless(state.scene.gaussians.camera, camera, share)
+    # Much of an image's error is grain and leaves, which would take every new row by plain shares.
+    state = state.replace(rows=Pair(camera.replace(errors=jnp.sqrt(camera.errors)), lidar))
+
     def one(gaussians: Gaussians, rows: RowState, patience: int, *rest: Any) -> Any:
         return relocate(gaussians, rows, state.scene.bodies, state.step, patience, normals, *rest)
 
     # LiDAR rows between the recorded beams are never seen, and another path needs them.
-    patiences, are_sound = (patience, 2**31 - 1), (~floats, True)
+    patiences, are_sound = (patience, 2**31 - 1), (~is_spent, True)
     sets = state.scene.gaussians.map(one, state.rows, patiences, are_sound, reserved)
     lost_anchor = state.anchors.held & sets.lidar[2][state.anchors.nearest]
     return state.with_sets(sets), sets.camera[2] | lost_anchor

@@ -24,6 +24,7 @@ SPLIT = 0.7
 # The random walk of nearly transparent Gaussians, in deviations between two relocations.
 NOISE = 0.5
 _DRAWS = 4096
+_SAMPLED_EVERY = 37  # rows, to find a quantile
 
 
 def shared_among(
@@ -47,6 +48,15 @@ def _scatter(gaussians: Gaussians, normals: Float[Array, "draws 3"]) -> Float[Ar
     """A draw from each Gaussian, less its mean."""
     steps = jnp.exp(gaussians.log_scales) * jnp.resize(normals, gaussians.means.shape)
     return rotations.rotate(normalised(gaussians.rotations), steps)
+
+
+def worthless(
+    gaussians: Gaussians, rows: RowState, share: Float[Array, ""]
+) -> Bool[Array, " rows"]:
+    """About that share of the live rows, which the frames would miss least."""
+    sample = jnp.where(gaussians.live, rows.worth, jnp.inf)[::_SAMPLED_EVERY]
+    place = share * jnp.isfinite(sample).sum()
+    return (rows.worth < jnp.sort(sample)[place.astype(jnp.int32)]) & (share > 0)
 
 
 def relocate(
@@ -116,6 +126,7 @@ def relocate(
         ranges=rows.ranges.at[targets].set(rows.ranges[sources], mode="drop"),
         errors=jnp.zeros_like(rows.errors),
         last_seen=put(rows.last_seen, step),
+        worth=rows.worth.at[targets].set(rows.worth[sources], mode="drop"),
     )
     moved = (gaussians.live & ~kept).at[targets].set(True, mode="drop")
     return (
