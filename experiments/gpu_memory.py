@@ -11,6 +11,7 @@ from typing import Any
 from unittest import mock
 
 import jax
+import numpy as np
 from jax.experimental import topologies
 
 from simuli_jax.checks import full_size

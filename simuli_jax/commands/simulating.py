@@ -88,7 +88,7 @@ class Fitting(NamedTuple):
     own_vehicle: bool
 
     @classmethod
-    def of(cls, f: flags.FlagValues) -> "Fitting":
+    def of(cls, f: flags.FlagValues) -> Fitting:
         if rig := Path(f.rig).expanduser().absolute() if f.rig else None:
             load_rig(f.rig)  # so that a fault in it shows before the run is loaded
         return cls(rig, f.scale, f.own_vehicle)

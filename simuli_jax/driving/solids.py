@@ -48,7 +48,7 @@ class Solids:
         self._swept = self._route.at(metres) @ self._carrier.vehicle_from_box
 
     @classmethod
-    def of(cls, simulator: Simulator) -> "Solids":
+    def of(cls, simulator: Simulator) -> Solids:
         """No edit changes it, so a run's simulators share one, as they share their road."""
         if simulator.road not in _kept:
             _kept[simulator.road] = cls(simulator)

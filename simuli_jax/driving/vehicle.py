@@ -29,7 +29,7 @@ class State(NamedTuple):
     speed: float  # negative in reverse
 
     @classmethod
-    def of(cls, chassis: Chassis, pose: Pose, speed: float) -> "State":
+    def of(cls, chassis: Chassis, pose: Pose, speed: float) -> State:
         state = cls(pose.position[:2], float(yaw_of(pose)), speed)
         return state._replace(xy=state.xy + chassis.vehicle_from_axle.position[0] * state.heading)
 

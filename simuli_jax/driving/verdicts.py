@@ -46,7 +46,7 @@ class Limits:
     allow_missed_cues: bool = False
 
     @classmethod
-    def lenient(cls, min_progress: float = 0.0) -> "Limits":
+    def lenient(cls, min_progress: float = 0.0) -> Limits:
         """Those of a single drive."""
         return cls(min_progress, None, None, allow_yielding=True, allow_missed_cues=True)
 

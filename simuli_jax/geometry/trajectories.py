@@ -27,7 +27,7 @@ class Trajectory(struct.PyTreeNode):
         turned = rotations.from_rotation_vector(step.angular_velocity * delay)
         return Pose(rotations.multiply(turned, start.wxyz), start.position + step.velocity * delay)
 
-    def shifted(self, delay: float, offset: Float[AnyArray, "3"]) -> "Trajectory":
+    def shifted(self, delay: float, offset: Float[AnyArray, "3"]) -> Trajectory:
         """The same, that much later and moved along the world's axes."""
         poses = self.world_from_local
         return Trajectory(self.times + delay, poses.replace(position=poses.position + offset))

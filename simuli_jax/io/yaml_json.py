@@ -52,11 +52,11 @@ def _size(value: Any, known: dict[int, int]) -> int:
     return known.get(id(value), 1)
 
 
-def read_document(path: Path) -> "Fields":
+def read_document(path: Path) -> Fields:
     return parse_document(read_text(path), path)
 
 
-def parse_document(text: str, path: Path) -> "Fields":
+def parse_document(text: str, path: Path) -> Fields:
     # A web page or a word processor puts these where spaces were typed.
     text = re.sub("[\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{FIGURE SPACE}]", " ", text)
     with reading(path):
@@ -106,14 +106,14 @@ class Fields:
             self.fail("is missing", key)
         return self._values[key.lower()] if key in self else default
 
-    def part(self, key: str, default: Any = _NEEDED) -> "Fields":
+    def part(self, key: str, default: Any = _NEEDED) -> Fields:
         return Fields(self.raw(key, default), self.path, f"{self._place}.{key}")
 
     def named_parts(self, key: str) -> dict[str, "Fields"]:
         group = self.part(key, {})
         return {name: group.part(name.strip(), {}) for name in group}
 
-    def parts(self, key: str) -> list["Fields"]:
+    def parts(self, key: str) -> list[Fields]:
         rows = self.raw(key, [])
         if not isinstance(rows, list):
             self.fail("must be a list", key)

@@ -155,7 +155,7 @@ class ReadOptions:
         if not re.fullmatch(r"([0-9]*:[0-9]*)?", self.frames):
             raise SimuliError(f"frames is {self.frames!r}, and must be FIRST:END, such as 0:50")
 
-    def but(self, **changes: Any) -> "ReadOptions":
+    def but(self, **changes: Any) -> ReadOptions:
         """Paths may be `Path`s, and sensors a list or one text with commas."""
         for name, value in changes.items():
             if name not in vars(self):

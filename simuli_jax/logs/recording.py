@@ -36,7 +36,7 @@ class Cloud(NamedTuple):
     own_clock: bool = False  # its times say only how far apart the points are
     guess: str = ""  # what its reader had to assume
 
-    def among(self, rows: np.ndarray) -> "Cloud":
+    def among(self, rows: np.ndarray) -> Cloud:
         arrays = {name: a for name, a in self._asdict().items() if isinstance(a, np.ndarray)}
         return self._replace(**{name: array[rows] for name, array in arrays.items()})
 

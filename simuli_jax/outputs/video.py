@@ -21,8 +21,8 @@ def video(
         stream = container.add_stream(
             "libx264", Fraction(rate).limit_denominator(100), {"crf": "18"}
         )
-        stream.height, stream.width = (side + side % 2 for side in shape)
-        stream.pix_fmt = "yuv420p"
+        stream.cctx.height, stream.cctx.width = (side + side % 2 for side in shape)
+        stream.cctx.pix_fmt = "yuv420p"
 
         def add(pixels: UInt8[np.ndarray, "height width 3"]) -> None:
             even = np.pad(pixels, [(0, shape[0] % 2), (0, shape[1] % 2), (0, 0)], "edge")

@@ -36,7 +36,7 @@ class Photo(struct.PyTreeNode):
     ranges: Float[Array, "height width"] | None = None  # zero for the sky
     actor_ids: Int[Array, "height width"] | None = None
 
-    def only(self, outputs: Collection[str]) -> "Photo":
+    def only(self, outputs: Collection[str]) -> Photo:
         """Its pixels are made from its colours, if need be."""
         own = vars(self)
         if "pixels" in outputs and self.pixels is None:

@@ -36,7 +36,7 @@ class View(struct.PyTreeNode):
     spin: Float[Array, "3"]  # the sensor's angular velocity, which turns its rays
 
     @classmethod
-    def of(cls, bodies: Motion, sensor: Motion) -> "View":
+    def of(cls, bodies: Motion, sensor: Motion) -> View:
         bodies, sensor = jax.tree.map(jnp.asarray, (bodies, sensor))
         origin, pose = sensor.world_from_local, bodies.world_from_local
         back = rotations.conjugate(origin.wxyz)

@@ -27,7 +27,7 @@ class Bending(struct.PyTreeNode):
     offsets: Float[AnyArray, "slots knots 3 2 5 3"]
 
     @classmethod
-    def at_rest(cls, bodies: Bodies, labels: Sequence[str]) -> "Bending | None":
+    def at_rest(cls, bodies: Bodies, labels: Sequence[str]) -> Bending | None:
         """For the actors of these classes. None if all of them are rigid."""
         bends = np.array([False, *(class_of(label).name in _BENDING for label in labels)])
         clock = np.array([-bodies.start, 1]) / OFFSET_KNOT_SECONDS
@@ -49,7 +49,7 @@ class Bending(struct.PyTreeNode):
         scales = jnp.where(self.slots[:, None] == RIGID, 0, 1 / extents)
         return (four * weights[..., None, None, None, None]).sum(1), scales
 
-    def retimed(self, body: int, time_at_zero: float, rate: float) -> "Bending":
+    def retimed(self, body: int, time_at_zero: float, rate: float) -> Bending:
         """At a time t, the body bends as it did at `time_at_zero + rate * t`."""
         clocks = np.array(self.clocks)
         own = clocks[..., body : body + 1, :]
@@ -57,13 +57,13 @@ class Bending(struct.PyTreeNode):
         own[..., 1] *= rate
         return self.replace(clocks=clocks)
 
-    def taken_from(self, stretches: Int[AnyArray, " bodies"]) -> "Bending":
+    def taken_from(self, stretches: Int[AnyArray, " bodies"]) -> Bending:
         """Each body bends as it does in its one of the stretches."""
         bodies = np.arange(self.slots.shape[1])
         own = (jnp.asarray(a)[stretches[bodies], bodies] for a in (self.slots, self.clocks))
         return Bending(*own, self.offsets)  # type: ignore[call-arg]
 
-    def of_body(self, body: int) -> "Bending | None":
+    def of_body(self, body: int) -> Bending | None:
         """That of one stretch's body, alone."""
         if body >= len(self.slots) or self.slots[body] == RIGID:
             return None

@@ -40,7 +40,7 @@ class Bodies(struct.PyTreeNode):
         paths: Sequence[Trajectory],
         sizes: Sequence[Float[np.ndarray, "3"]],
         span: tuple[float, float],
-    ) -> "Bodies":
+    ) -> Bodies:
         """Smooths each actor's boxes, and carries them on through the `span` of times."""
         start, duration = span[0] - LINGER_SECONDS, span[1] - span[0] + 2 * LINGER_SECONDS
         count = int(duration / KNOT_SECONDS) + 2
@@ -69,7 +69,7 @@ class Bodies(struct.PyTreeNode):
         step = (self.knots[:, 1 - _END_KNOTS] - self.knots[:, -1 - _END_KNOTS]) / 2
         return step[:, None] * (np.arange(7) >= 4)
 
-    def carried_on(self, end: float) -> "Bodies":
+    def carried_on(self, end: float) -> Bodies:
         """Those that are still there at `end`, when the recording stops, stay for good."""
         lifetimes = np.array(self.lifetimes)
         lifetimes[lifetimes[:, 1] > end + LINGER_SECONDS / 3, 1] = np.inf
@@ -86,13 +86,13 @@ class Bodies(struct.PyTreeNode):
     def knot_times(self) -> Float[np.ndarray, " knots"]:
         return self.start + KNOT_SECONDS * np.arange(self.knots.shape[1])
 
-    def with_path(self, body: int, poses: Pose, lifetime: Float[np.ndarray, "2"]) -> "Bodies":
+    def with_path(self, body: int, poses: Pose, lifetime: Float[np.ndarray, "2"]) -> Bodies:
         """`poses` are at the `knot_times`."""
         knots, offsets, lifetimes = map(np.array, (self.knots, self.offsets, self.lifetimes))
         knots[body], offsets[body], lifetimes[body] = _rows(poses), 0, lifetime
         return self.replace(knots=knots, offsets=offsets, lifetimes=lifetimes)
 
-    def with_parked(self, poses: Pose, sizes: Float[np.ndarray, "parked 3"]) -> "Bodies":
+    def with_parked(self, poses: Pose, sizes: Float[np.ndarray, "parked 3"]) -> Bodies:
         """With more bodies at the end, which stand at these poses for good."""
         count, rows = len(sizes), np.c_[poses.wxyz, poses.position]
         more = self.replace(
@@ -104,7 +104,7 @@ class Bodies(struct.PyTreeNode):
         both = jax.tree.map(lambda a, b: np.concatenate([a, b]) if np.ndim(a) else a, self, more)
         return single_precision(both)
 
-    def covering(self, first: float, last: float) -> "Bodies":
+    def covering(self, first: float, last: float) -> Bodies:
         """With more knots if these times need them."""
         spare = KNOT_SECONDS * np.array([1, _END_KNOTS + 1])
         lacking = np.array([self.start - first, last - self.knot_times[-1]]) + spare

@@ -47,7 +47,7 @@ class Calibration(struct.PyTreeNode):
     def pose_offsets(self) -> Float[AnyArray, "_ frames 6"]:
         return self.frames if self.path is None else self.path
 
-    def with_pose_offsets(self, offsets: Float[AnyArray, "_ frames 6"]) -> "Calibration":
+    def with_pose_offsets(self, offsets: Float[AnyArray, "_ frames 6"]) -> Calibration:
         return self.replace(**{"frames" if self.path is None else "path": offsets})
 
     def _mount_offset(self, sensor: Int[AnyArray, ""], time: Float[AnyArray, ""]) -> Pose:

@@ -38,12 +38,12 @@ class Gaussians(struct.PyTreeNode):
     bodies: Int[AnyArray, " rows"]  # DEAD, BACKGROUND, or 1 + an actor's index
 
     @classmethod
-    def none(cls, degree: int = 0) -> "Gaussians":
+    def none(cls, degree: int = 0) -> Gaussians:
         shapes: list[tuple[int, ...]] = [(3,), (4,), (3,), (), ((degree + 1) ** 2, 3)]
         return cls(*(np.zeros((0, *s), np.float32) for s in shapes), np.zeros(0, np.int32))  # type: ignore[call-arg]
 
     @staticmethod
-    def concatenated(parts: Sequence["Gaussians"]) -> "Gaussians":
+    def concatenated(parts: Sequence[Gaussians]) -> Gaussians:
         """Of sets of one degree."""
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
@@ -59,18 +59,18 @@ class Gaussians(struct.PyTreeNode):
     def degree(self) -> int:
         return math.isqrt(self.harmonics.shape[1]) - 1
 
-    def __getitem__(self, rows: AnyArray) -> "Gaussians":
+    def __getitem__(self, rows: AnyArray) -> Gaussians:
         return jax.tree.map(lambda array: array[rows], self)
 
-    def of_body(self, body: int) -> "Gaussians":
+    def of_body(self, body: int) -> Gaussians:
         return self[self.bodies == body]
 
-    def with_degree(self, degree: int) -> "Gaussians":
+    def with_degree(self, degree: int) -> Gaussians:
         """A degree no lower than its own."""
         more = (degree + 1) ** 2 - self.harmonics.shape[1]
         return self.replace(harmonics=np.pad(self.harmonics, [(0, 0), (0, more), (0, 0)]))
 
-    def followed_by(self, other: "Gaussians") -> "Gaussians":
+    def followed_by(self, other: Gaussians) -> Gaussians:
         degree = max(self.degree, other.degree)
         return Gaussians.concatenated([self.with_degree(degree), other.with_degree(degree)])
 
@@ -78,9 +78,7 @@ class Gaussians(struct.PyTreeNode):
         """An order that keeps each body's rows together, which the CPU kernels read faster."""
         return np.argsort(self.bodies.astype(np.uint32), kind="stable")
 
-    def carried(
-        self, matrix: Float[np.ndarray, "3 3"], shift: Float[np.ndarray, "3"]
-    ) -> "Gaussians":
+    def carried(self, matrix: Float[np.ndarray, "3 3"], shift: Float[np.ndarray, "3"]) -> Gaussians:
         """Turned or mirrored by `matrix`, then shifted. Each looks as before from its own sides."""
         # A Gaussian is its own image through its centre, so a mirroring serves as a turn.
         turn = Pose.from_matrix(np.c_[matrix * np.sign(np.linalg.det(matrix)), shift]).wxyz
@@ -97,7 +95,7 @@ class Gaussians(struct.PyTreeNode):
         cells = np.clip(np.nan_to_num(means) / _SORT_CELL + 2**14, 0, 2**15 - 1).astype(np.int64)
         return np.lexsort((morton_code(cells, 15), bodies.astype(np.uint32))).astype(np.int32)
 
-    def padded(self, capacity: int) -> "Gaussians":
+    def padded(self, capacity: int) -> Gaussians:
         """With dead rows added."""
 
         def pad(array: np.ndarray, fill: int = 0) -> np.ndarray:

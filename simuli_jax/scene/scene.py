@@ -46,13 +46,13 @@ class Scene(struct.PyTreeNode):
     camera_cut_offs = property(lambda self: self.cut_offs.camera)
     lidar_cut_offs = property(lambda self: self.cut_offs.lidar)
 
-    def at(self, position: Float[AnyArray, "3"], time: Float[AnyArray, ""] | float) -> "Scene":
+    def at(self, position: Float[AnyArray, "3"], time: Float[AnyArray, ""] | float) -> Scene:
         """The stretch that has the larger share in what a vehicle there sees."""
         if not self.joins:
             return self
         return self.stretch(jnp.round(self.joins.blend_at(position, time)).astype(jnp.int32))
 
-    def stretch(self, index: Int[AnyArray, ""] | int) -> "Scene":
+    def stretch(self, index: Int[AnyArray, ""] | int) -> Scene:
         """The other stretches' rows are dead in it, and dead rows cost next to nothing."""
         if not self.joins:
             return self
@@ -77,14 +77,14 @@ class Scene(struct.PyTreeNode):
     def bending_of(self, body: int) -> Bending | None:
         return self.bending and jax.device_get(self._fullest(body).bending).of_body(body)
 
-    def _fullest(self, body: int) -> "Scene":
+    def _fullest(self, body: int) -> Scene:
         if not self.joins:
             return self
         gaussians, homes = jax.device_get((self.gaussians, self.joins.homes))
         own = np.concatenate(homes.map(lambda all_, rows: all_[rows.bodies == body], gaussians))
         return self.stretch(int(np.bincount(own.clip(0), minlength=1).argmax()))
 
-    def with_rows(self, more: Pair[Gaussians]) -> "Scene":
+    def with_rows(self, more: Pair[Gaussians]) -> Scene:
         """With these added to its sets. Every stretch shows them."""
         own = jax.device_get(self)
 
@@ -96,7 +96,7 @@ class Scene(struct.PyTreeNode):
 
     def with_actors(
         self, bodies: Bodies, rows: Sequence[Pair[Gaussians]], bendings: Sequence[Bending | None]
-    ) -> "Scene":
+    ) -> Scene:
         """`bodies` has one more than the scene for each of these, and its rows ride on that."""
         first = len(self.bodies.sizes)
 
@@ -116,7 +116,7 @@ class Scene(struct.PyTreeNode):
         bending = with_last(own.bending, bendings, shape)
         return own.replace(bodies=bodies, joins=joins, bending=bending)
 
-    def regrouped(self, bodies: Bodies, gaussians: Pair[Gaussians]) -> "Scene":
+    def regrouped(self, bodies: Bodies, gaussians: Pair[Gaussians]) -> Scene:
         """With its own rows, some of which now ride on the bodies that `bodies` adds."""
         orders = gaussians.map(Gaussians.by_body)
         gaussians = gaussians.map(operator.getitem, orders)

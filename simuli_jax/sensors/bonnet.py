@@ -27,7 +27,7 @@ class Bonnet(struct.PyTreeNode):
         cls,
         covered: Bool[np.ndarray, "height width"],
         images: Iterable[tuple[float, UInt8[np.ndarray, "height width 3"]]],
-    ) -> "Bonnet":
+    ) -> Bonnet:
         """The mean of some recorded images, each with its time."""
         covered = covered[covered.any(1).argmax() :]
         picked = np.flatnonzero(covered)[:: 1 + covered.sum() // _SAMPLES]
@@ -41,7 +41,7 @@ class Bonnet(struct.PyTreeNode):
         gains = (np.array(samples) * usual).sum(1) / ((usual**2).sum(0) + 1e-6)
         return cls(mean.round().astype("u1"), covered, np.array(times, "f4"), gains.astype("f4"))
 
-    def through(self, recorded: Camera, camera: Camera) -> "Bonnet | None":
+    def through(self, recorded: Camera, camera: Camera) -> Bonnet | None:
         """As another lens or size at the same mount sees it. What is out of the picture is lost."""
         if camera == recorded:
             return self

@@ -60,14 +60,14 @@ class Camera:
         """Rows and columns of a frame."""
         return self.height // self.downscale, self.width // self.downscale
 
-    def within(self, max_pixels: int) -> "Camera":
+    def within(self, max_pixels: int) -> Camera:
         """Downscaled by the least whole number that leaves no more pixels than this."""
         downscale = 1
         while (self.width // downscale) * (self.height // downscale) > max_pixels:
             downscale += 1
         return dataclasses.replace(self, downscale=downscale)
 
-    def resized(self, scale: float) -> "Camera":
+    def resized(self, scale: float) -> Camera:
         """With frames of `scale` times its width and height, whatever its `downscale` was."""
         if not 0 < scale < np.inf:
             raise SimuliError(f"an image's scale must be above zero, and is {scale}")
@@ -77,7 +77,7 @@ class Camera:
         lens = self.lens.scaled(width / self.width, height / self.height)
         return dataclasses.replace(self, lens=lens, width=width, height=height, downscale=1)
 
-    def subdivided(self, parts: int) -> "Camera":
+    def subdivided(self, parts: int) -> Camera:
         """With each pixel cut into so many rows and columns. A few more may lie past its edges."""
         if self.downscale % parts == 0:
             return self if parts == 1 else self.resized(parts / self.downscale)

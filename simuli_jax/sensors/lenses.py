@@ -33,7 +33,7 @@ class Lens(abc.ABC):
         with np.errstate(all="ignore"):
             return normalised(self._unproject(np.asarray(pixels, float)))
 
-    def scaled(self, x: float, y: float) -> "Lens":
+    def scaled(self, x: float, y: float) -> Lens:
         """For an image of the same view with so many times the columns, and the rows."""
         return _Scaled(self, x, y)
 
@@ -263,7 +263,7 @@ class RayTable(Lens):
     directions: Float[np.ndarray, "height width 3"]
 
     @classmethod
-    def of(cls, rays_of: Callable[[Pairs], Vectors], width: int, height: int) -> "RayTable":
+    def of(cls, rays_of: Callable[[Pairs], Vectors], width: int, height: int) -> RayTable:
         """From a function of an array of (x, y), which gives NaN where there is no ray."""
         pixels = np.moveaxis(np.indices((height, width), float)[::-1], 0, -1)
         directions = np.asarray(rays_of(pixels), float)

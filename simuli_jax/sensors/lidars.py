@@ -66,7 +66,7 @@ class Lidar:
         origins: Float[np.ndarray, "beams 3"] | float = 0.0,
         span: float = 2 * np.pi,
         divergence: float = 0.0,
-    ) -> "Lidar":
+    ) -> Lidar:
         """`span` radians of a turn, facing ahead in the middle. Offsets are anticlockwise.
 
         `origins` turn with the head: each is along its beam's azimuth, to its left, and up.
@@ -92,7 +92,7 @@ class Lidar:
         directions: Float[np.ndarray, "rays 3"],
         times: Float[np.ndarray, " rays"] | float = 0.0,
         divergence: float = 0.0,
-    ) -> "Lidar":
+    ) -> Lidar:
         """Any pattern, as a grid of one row."""
         units = normalised(np.asarray(directions, float))[None]
         return cls(Rays(0 * units, units, times + 0 * units[..., 0]), 0.0, divergence)

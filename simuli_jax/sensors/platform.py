@@ -28,7 +28,7 @@ class Platform:
     ground: float  # its z in the vehicle's frame
 
     @classmethod
-    def of(cls, mounts: Mapping[str, Pose], path: Trajectory, ground: float = 0.0) -> "Platform":
+    def of(cls, mounts: Mapping[str, Pose], path: Trajectory, ground: float = 0.0) -> Platform:
         places = np.array([mount.position for mount in mounts.values()], float)
         if (height := places[:, 2].max() - ground) < _LOWEST:
             height, ground = _CAR_HEIGHT, places[:, 2].max() - _CAR_HEIGHT

@@ -20,7 +20,7 @@ class Rays(struct.PyTreeNode):
         """False where a ray only repeats the one before it, to fill a list out to its shape."""
         return namespace(self.directions).diff(self.directions, axis=1, prepend=2.0).any(-1)
 
-    def flat(self) -> "Rays":
+    def flat(self) -> Rays:
         return Rays(
             self.origins.reshape(-1, 3), self.directions.reshape(-1, 3), self.times.reshape(-1)
         )
@@ -38,7 +38,7 @@ class Tiling(struct.PyTreeNode):
     boxes: Float[AnyArray, "4 _"]
     frusta: Float[AnyArray, "17 _"]
 
-    def moved(self, step: Float[AnyArray, "2"]) -> "Tiling":
+    def moved(self, step: Float[AnyArray, "2"]) -> Tiling:
         """For its rays, each so much further along a flat chart's u and v at the same time."""
         (du, dv), chart = step, jnp.asarray(self.chart)
         delay = chart[6] * du + chart[7] * dv

@@ -35,7 +35,7 @@ class LidarTiles:
     cull_rays: bool = True
 
     @classmethod
-    def of_back_end(cls) -> "LidarTiles":
+    def of_back_end(cls) -> LidarTiles:
         """Large tiles win on a CPU. A GPU gets the paper's choice, unless the user has a better."""
         if text := os.environ.get("SIMULI_LIDAR_TILES"):
             if not (found := re.fullmatch(r"([1-9]\d{0,2})x([1-9]\d{1,4})", text.strip().lower())):

@@ -79,7 +79,7 @@ class Chassis(NamedTuple):
     clearance: float  # of that frame, over the ground
 
     @classmethod
-    def of(cls, simulator: Simulator, vehicle: Vehicle | None = None) -> "Chassis":
+    def of(cls, simulator: Simulator, vehicle: Vehicle | None = None) -> Chassis:
         """Of this vehicle; or else of the scenario's; or else of the one that the sensors imply."""
         usual = cls.recorded(simulator)
         vehicle = vehicle or simulator.staging.vehicle or usual.vehicle
@@ -87,7 +87,7 @@ class Chassis(NamedTuple):
         return cls(vehicle, centre, usual.clearance)
 
     @classmethod
-    def recorded(cls, simulator: Simulator) -> "Chassis":
+    def recorded(cls, simulator: Simulator) -> Chassis:
         clearance = Road(simulator).clearance()
         centre = np.mean([mount.position[0] for mount in simulator.drive.mounts.values()])
         return cls(_vehicle_of(simulator, clearance), float(centre), clearance)

@@ -54,7 +54,7 @@ class Instrument:
         drive: Drive,
         scene: Scene,
         like: str | None,
-    ) -> "Instrument":
+    ) -> Instrument:
         """With what was learned of the recorded sensor that it is `like`; or else ideal."""
         is_camera = isinstance(sensor, Camera)
         kind, peers = ("camera", drive.cameras) if is_camera else ("LiDAR", drive.lidars)
@@ -78,11 +78,11 @@ class Instrument:
         index = place - len(drive.cameras)
         return cls(name, sensor, mount, place, index, scene.at(np.zeros(3), 0.0).responses[index])
 
-    def with_camera(self, camera: Camera, antialias: bool = True) -> "Instrument":
+    def with_camera(self, camera: Camera, antialias: bool = True) -> Instrument:
         """Another lens or size, which keeps what was learned."""
         return dataclasses.replace(self, sensor=camera, antialias=antialias, original=None)
 
-    def with_bonnet(self, bonnet: Bonnet | None) -> "Instrument":
+    def with_bonnet(self, bonnet: Bonnet | None) -> Instrument:
         return dataclasses.replace(self, recorded_bonnet=bonnet, original=self)
 
     @functools.cached_property
@@ -102,12 +102,12 @@ class Instrument:
         is_own = self.given_flaws is None and isinstance(self.sensor, Lidar)
         return self.sensor.noise if is_own else self.given_flaws  # type: ignore[union-attr]
 
-    def with_flaws(self, flaws: CameraFlaws | LidarNoise | None) -> "Instrument":
+    def with_flaws(self, flaws: CameraFlaws | LidarNoise | None) -> Instrument:
         if flaws is self.given_flaws:
             return self
         return dataclasses.replace(self, given_flaws=flaws, original=self)
 
-    def casting(self, rays: Rays) -> "Instrument":
+    def casting(self, rays: Rays) -> Instrument:
         """A LiDAR that fires one recorded sweep's rays."""
         assert isinstance(self.sensor, Lidar)
         lidar = dataclasses.replace(self.sensor, rays=rays)

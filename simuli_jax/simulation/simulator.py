@@ -70,7 +70,7 @@ class Simulator:
     @classmethod
     def of(
         cls, scene: Scene, drive: Drive, actors: Iterable[Actor] = (), parked: Sequence[Track] = ()
-    ) -> "Simulator":
+    ) -> Simulator:
         """The `parked` are in the scene's background, and become its last actors."""
         road = road_of(scene, drive)
         scene = with_bodies(scene, parked, road)
@@ -107,10 +107,10 @@ class Simulator:
         """From which sides, and how near, the recording saw it; and whether it `is_reusable`."""
         return self.additions.sighting(body_of(self.actors, actor))
 
-    def adding(self, **changes: Any) -> "Simulator":
+    def adding(self, **changes: Any) -> Simulator:
         return dataclasses.replace(self, additions=dataclasses.replace(self.additions, **changes))
 
-    def with_instrument(self, instrument: Instrument) -> "Simulator":
+    def with_instrument(self, instrument: Instrument) -> Simulator:
         """In place of the one of its name."""
         rig = self.rig
         if rig.sensors[instrument.name] is not instrument.sensor:
@@ -119,7 +119,7 @@ class Simulator:
         fittings = self._fittings | {instrument.name: instrument}
         return dataclasses.replace(self, rig=rig, _fittings=fittings)
 
-    def with_rig(self, rig: Rig) -> "Simulator":
+    def with_rig(self, rig: Rig) -> Simulator:
         """Its sensors are ideal, but for those that `rig.likes` likens to recorded ones."""
         fittings = {
             name: Instrument.of(
@@ -137,7 +137,7 @@ class Simulator:
             return own
         return dataclasses.replace(own, mount=mount, original=own, recorded_bonnet=None)
 
-    def with_camera(self, name: str, camera: Camera, antialias: bool = True) -> "Simulator":
+    def with_camera(self, name: str, camera: Camera, antialias: bool = True) -> Simulator:
         """Another lens on one of its cameras, which keeps what was learned; or a new camera."""
         if name not in self.rig.sensors:
             alone = self.with_rig(Rig({name: camera}, {name: Pose.identity()}))
@@ -146,7 +146,7 @@ class Simulator:
             raise SimuliError(f"{name} is not a camera")
         return self.with_instrument(self.instrument(name).with_camera(camera, antialias))
 
-    def resized(self, scale: float, antialias: bool = True) -> "Simulator":
+    def resized(self, scale: float, antialias: bool = True) -> Simulator:
         """Its images have `scale` times each camera's own width and height.
 
         Without `antialias`, an image that is coarser than the trained one is quicker and grainier.
@@ -155,11 +155,11 @@ class Simulator:
             self = self.with_camera(name, camera.resized(scale), antialias)
         return self
 
-    def without_own_vehicle(self) -> "Simulator":
+    def without_own_vehicle(self) -> Simulator:
         """Its recorded cameras show the road where they really saw a bonnet or a roof."""
         return self.with_bonnets(dict.fromkeys(self._fittings))
 
-    def with_bonnets(self, bonnets: Mapping[str, Bonnet | None]) -> "Simulator":
+    def with_bonnets(self, bonnets: Mapping[str, Bonnet | None]) -> Simulator:
         """By the names of recorded cameras, and at their size."""
         changed = {name: self._fittings[name].with_bonnet(own) for name, own in bonnets.items()}
         return dataclasses.replace(self, _fittings=self._fittings | changed)
@@ -169,7 +169,7 @@ class Simulator:
         rows = self.scene.gaussians.map(lambda own: {name: getattr(own, name) for name in _LEARNED})
         return rows._asdict() | {"sky": {"texture": jnp.asarray(self.scene.sky)}}
 
-    def with_parameters(self, parameters: dict[str, dict[str, Array]]) -> "Simulator":
+    def with_parameters(self, parameters: dict[str, dict[str, Array]]) -> Simulator:
         """Takes what `parameters` gives, or any part of it. It works under `jax.jit`."""
         whole = self.parameters()
         for kind, arrays in parameters.items():
@@ -186,7 +186,7 @@ class Simulator:
         scene = self.scene.replace(gaussians=gaussians, sky=whole["sky"]["texture"])
         return dataclasses.replace(self, scene=scene)
 
-    def on_device(self, device: jax.Device) -> "Simulator":
+    def on_device(self, device: jax.Device) -> Simulator:
         fittings = {
             name: dataclasses.replace(own, original=own, device=device)
             for name, own in self._fittings.items()

@@ -18,7 +18,7 @@ class FreeSpace(NamedTuple):
     @classmethod
     def of(
         cls, points: Float[np.ndarray, "n 3"], origin: Float[np.ndarray, "3"], *, grounded: bool
-    ) -> "FreeSpace":
+    ) -> FreeSpace:
         """A direction is free as far as the shortest of the rays around it.
 
         A ray that did not return says nothing: dark paint and glass swallow rays too. Nothing

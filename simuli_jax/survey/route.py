@@ -39,7 +39,7 @@ class Route(NamedTuple):
     found: list[Box]
     findings: list[Finding]
 
-    def anchored(self, fixes: Fixes) -> "Route":
+    def anchored(self, fixes: Fixes) -> Route:
         """In the fixes' world, if they bear it out."""
         pose, finding = satellites.anchor(self.path, fixes, is_moved=True)
         paths = (Trajectory(p.times, pose @ p.world_from_local) if pose else p for p in self[:2])

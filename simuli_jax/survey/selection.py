@@ -58,12 +58,12 @@ class Selection:
     def training(self, name: str) -> list[Capture]:
         return [c for c in self.captures[name] if not self.options.holds_out(c.index)]
 
-    def keeping(self, indices: Mapping[str, list[int]]) -> "Selection":
+    def keeping(self, indices: Mapping[str, list[int]]) -> Selection:
         wanted = {name: {*rows} for name, rows in indices.items()}
         kept = {n: [c for c in self.captures[n] if c.index in wanted[n]] for n in wanted}
         return dataclasses.replace(self, captures=kept)
 
-    def with_lidar(self, name: str, **changes: Any) -> "Selection":
+    def with_lidar(self, name: str, **changes: Any) -> Selection:
         lidars = dict(self.recording.lidars)
         lidars[name] = dataclasses.replace(lidars[name], **changes)
         recording = dataclasses.replace(self.recording, lidars=lidars)
@@ -71,7 +71,7 @@ class Selection:
 
     def each[R](
         self, work: Callable[[str], R], names: Iterable[str], findings: list[Finding]
-    ) -> tuple["Selection", dict[str, R]]:
+    ) -> tuple[Selection, dict[str, R]]:
         """The selection without the sensors for which it fails, and its results for the rest."""
         results, captures, left_out = {}, dict(self.captures), [*self.left_out]
         for name in names:
@@ -85,7 +85,7 @@ class Selection:
                 captures.pop(name, None)
         return dataclasses.replace(self, captures=captures, left_out=tuple(left_out)), results
 
-    def within_sweeps(self, findings: list[Finding]) -> "Selection":
+    def within_sweeps(self, findings: list[Finding]) -> Selection:
         """For a log without poses, whose path is known only while its first LiDAR ran."""
         sweeps, by = self.captures[self.lidars[0]], f"{self.lidars[0]}'s sweeps"
         span = sweeps[0].time, sweeps[-1].time

@@ -40,7 +40,7 @@ class Plan:
     stretches: tuple[Stretch, ...]
     cameras: int
 
-    def stretch(self, index: int) -> "Plan":
+    def stretch(self, index: int) -> Plan:
         return dataclasses.replace(self, stretches=(self.stretches[index],))
 
     @property

@@ -24,7 +24,7 @@ class RayEnds(NamedTuple):
     misses: Float[np.ndarray, "m 3"]  # far along the rising rays that did not return
 
     @classmethod
-    def of(cls, sweep: Sweep, motion: Motion) -> "RayEnds":
+    def of(cls, sweep: Sweep, motion: Motion) -> RayEnds:
         missed = sweep.rays.directions[sweep.valid & ~sweep.returned][::2]
         missed = motion.world_from_local.rotate(missed)
         misses = motion.world_from_local.position + _FAR * missed[missed[:, 2] > 0]

@@ -25,7 +25,7 @@ class RowState(struct.PyTreeNode):
     worth: Float[AnyArray, " rows"]  # how much recent losses would have changed without it
 
     @classmethod
-    def fresh(cls, gaussians: Gaussians, ranges: Float[np.ndarray, " rows"]) -> "RowState":
+    def fresh(cls, gaussians: Gaussians, ranges: Float[np.ndarray, " rows"]) -> RowState:
         first, second = (jax.tree.map(np.zeros_like, gaussians.replace(bodies=None)) for _ in "12")
         errors, worth = np.zeros_like(ranges), np.zeros_like(ranges)
         return cls(first, second, ranges, errors, np.zeros(len(ranges), np.int32), worth)
@@ -40,7 +40,7 @@ class Anchors(struct.PyTreeNode):
     normals: Float[AnyArray, "rows 3"]  # of the flat surface that both lie on, or zero
 
     @classmethod
-    def none(cls, rows: int, neighbours: int) -> "Anchors":
+    def none(cls, rows: int, neighbours: int) -> Anchors:
         unset = np.full((rows, neighbours), -1, np.int32)
         zeros = np.zeros((rows, 3), np.float32)
         return cls(unset, unset[:, 0].copy(), zeros + np.nan, zeros)
@@ -57,7 +57,7 @@ class TrainState(struct.PyTreeNode):
     anchors: Anchors
     optimiser: Any  # optax's state, for all but the Gaussians
 
-    def with_sets(self, sets: Pair[Any]) -> "TrainState":
+    def with_sets(self, sets: Pair[Any]) -> TrainState:
         """Each of the pair starts with a set's Gaussians and its row state."""
         gaussians, rows = (sets.map(operator.itemgetter(place)) for place in (0, 1))
         return self.replace(scene=self.scene.replace(gaussians=gaussians), rows=rows)

@@ -58,7 +58,7 @@ class Shift(struct.PyTreeNode):
     squares: Float[AnyArray, "2"]  # across and down
 
     @classmethod
-    def none(cls, coarse: Camera, scan: Scan) -> "Shift":
+    def none(cls, coarse: Camera, scan: Scan) -> Shift:
         pixels = np.moveaxis(np.indices(coarse.shape, float)[::-1], 0, -1).reshape(-1, 2)
         ends = [[coarse.rays_at(pixels + s).directions for s in (d, -d)] for d in np.eye(2) / 4]
         across, down = (np.nan_to_num(2 * (a - b)).astype(np.float32) for a, b in ends)
@@ -73,7 +73,7 @@ class Shift(struct.PyTreeNode):
         steepest = np.sqrt(squares.max()) + 4 * (steps**2).sum()
         return cls((across, down), steps, np.float32(steepest), np.zeros(2, np.float32))
 
-    def to(self, phase: int, stride: int) -> "Shift":
+    def to(self, phase: int, stride: int) -> Shift:
         squares = (np.array(divmod(phase, stride)[::-1]) + 0.5) / stride - 0.5
         return self.replace(squares=squares.astype(np.float32))
 

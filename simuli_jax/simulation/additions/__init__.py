@@ -49,7 +49,7 @@ class Additions:
             return self.sightings.get(body, Sighting())
         return self.recorded.sightings[body - 1]
 
-    def with_copy(self, body: int, source: "Additions", original: int) -> "Additions":
+    def with_copy(self, body: int, source: Additions, original: int) -> Additions:
         """For a new body that copies one of `source`'s."""
         inserted, moved = dict(self.cast.inserted), dict(self.cast.moved)
         if original in source.cast.inserted:

@@ -39,7 +39,7 @@ class Outline(struct.PyTreeNode):
     limbs: Int[AnyArray, "*slots points"]
 
     @classmethod
-    def rigid(cls, points: Float[np.ndarray, "points 3"]) -> "Outline":
+    def rigid(cls, points: Float[np.ndarray, "points 3"]) -> Outline:
         return cls(points, np.zeros(len(points), int))
 
 
@@ -127,7 +127,7 @@ class Limbs(struct.PyTreeNode):
     table: Float[Array, "slots*limbs 5"]  # the cosine and sine of half the angle; the shift
 
     @classmethod
-    def at(cls, gaits: Gait, bodies: Bodies, time: Float[Array, ""]) -> "Limbs":
+    def at(cls, gaits: Gait, bodies: Bodies, time: Float[Array, ""]) -> Limbs:
         """A gait follows the distance that was walked, so whoever stops also stops striding."""
         steps = jnp.linalg.norm(jnp.diff(bodies.knots[..., 4:6], axis=1), axis=-1)
         since = (time - bodies.start) / KNOT_SECONDS - jnp.arange(steps.shape[1])

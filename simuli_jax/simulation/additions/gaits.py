@@ -28,7 +28,7 @@ class Lags:
         table[[*self.seconds]] = [*self.seconds.values()]
         return _applied(bending, self.times.astype(np.float32), table, time)
 
-    def with_body(self, body: int, times: np.ndarray, seconds: np.ndarray) -> "Lags":
+    def with_body(self, body: int, times: np.ndarray, seconds: np.ndarray) -> Lags:
         """`times` must span its own."""
         return Lags(times, {own: self.of(own, times) for own in self.seconds} | {body: seconds})
 

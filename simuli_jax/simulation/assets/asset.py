@@ -30,7 +30,7 @@ class Surfels(struct.PyTreeNode):
     limbs: Int[AnyArray, " rows"]  # 0 is the trunk, and all of a rigid thing
 
     @staticmethod
-    def joined(parts: Sequence["Surfels"]) -> "Surfels":
+    def joined(parts: Sequence[Surfels]) -> Surfels:
         return single_precision(jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
 
 
@@ -57,7 +57,7 @@ class Asset:
     painted: Bool[np.ndarray, " rows"] | None = None  # the rows that take a colour; None for all
 
     @classmethod
-    def boxed(cls, surfels: Surfels, label: str, gait: Gait = RIGID) -> "Asset":
+    def boxed(cls, surfels: Surfels, label: str, gait: Gait = RIGID) -> Asset:
         """In the least box that holds it at every phase. It stands on its lowest point at rest."""
         arms, limbs = surfels.means - gait.joints[surfels.limbs], surfels.limbs
         xs = [surfels.means[:, 0]]
@@ -71,12 +71,12 @@ class Asset:
         size = np.maximum(high - low, 10 * THICKNESS).astype(float)
         return cls(surfels, label, size, gait._replace(joints=gait.joints - middle))
 
-    def coloured(self, albedo: Float[np.ndarray, "3"]) -> "Asset":
+    def coloured(self, albedo: Float[np.ndarray, "3"]) -> Asset:
         albedos = self.surfels.albedos.copy()
         albedos[slice(None) if self.painted is None else self.painted] = albedo
         return dataclasses.replace(self, surfels=self.surfels.replace(albedos=albedos))
 
-    def scaled(self, factor: float) -> "Asset":
+    def scaled(self, factor: float) -> Asset:
         own, (joints, shifts, angles, stride) = self.surfels, self.gait
         own = own.replace(means=own.means * factor, log_scales=own.log_scales + np.log(factor))
         gait = Gait(joints * factor, shifts * factor, angles, stride * factor)

@@ -64,7 +64,7 @@ class Daylight(NamedTuple):
         is_bright = (blue / (self.sky[2] + 0.01) - 0.65) / 0.15
         return is_bright.clip(0, 1) * ((blue - red + 0.14) / 0.08).clip(0, 1)
 
-    def with_sun(self, azimuth: float, elevation: float, shade: float) -> "Daylight":
+    def with_sun(self, azimuth: float, elevation: float, shade: float) -> Daylight:
         sun = directions_of(np.array(azimuth), np.array(elevation))
         return single_precision(self._replace(sun=sun, shaded=shade * self.sunlit))
 

@@ -30,7 +30,7 @@ class Scenery(NamedTuple):
         bodies: Bodies,
         is_parked: Bool[np.ndarray, " bodies"],
         road: RoadSurface,
-    ) -> "Scenery":
+    ) -> Scenery:
         rows, bodies = jax.device_get((rows, bodies))
         is_still = rows.live & ((rows.bodies == BACKGROUND) | is_parked[rows.bodies])
         is_still &= (rows.opacity_logits > _FAINTEST) & np.isfinite(rows.means).all(-1)
@@ -49,5 +49,5 @@ class Scenery(NamedTuple):
             parked,
         )
 
-    def where(self, chosen: Bool[np.ndarray, " n"]) -> "Scenery":
+    def where(self, chosen: Bool[np.ndarray, " n"]) -> Scenery:
         return Scenery(*(rows[chosen] for rows in self))

@@ -23,7 +23,7 @@ class Scenario:
     values: Mapping[str, Value]
     seed: int = 0  # for whatever else in it is random
 
-    def with_values(self, values: Mapping[str, Any]) -> "Scenario":
+    def with_values(self, values: Mapping[str, Any]) -> Scenario:
         """A value may lie outside its range."""
         given = {name.strip().lower(): parameters.value_of(v) for name, v in values.items()}
         for name, value in given.items():
@@ -34,7 +34,7 @@ class Scenario:
                 raise SimuliError(f"{self.path}: {name} must be a number, and not {value!r}")
         return dataclasses.replace(self, values={**self.values, **given})
 
-    def drawn(self, seed: int) -> "Scenario":
+    def drawn(self, seed: int) -> Scenario:
         """With a value from each range or list of choices. The other parameters keep theirs."""
         if seed < 0:
             raise SimuliError(f"a seed cannot be {seed}")
@@ -51,7 +51,7 @@ class Scenario:
         """As JSON can hold it. With the file, it is all that `with_draw` needs."""
         return {"seed": self.seed, "values": dict(self.values)}
 
-    def with_draw(self, draw: Mapping[str, Any]) -> "Scenario":
+    def with_draw(self, draw: Mapping[str, Any]) -> Scenario:
         return dataclasses.replace(self.with_values(draw["values"]), seed=int(draw["seed"]))
 
     def fields(self) -> Fields:

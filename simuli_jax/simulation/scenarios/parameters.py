@@ -33,7 +33,7 @@ class Parameter(NamedTuple):
     is_whole: bool = False
 
     @classmethod
-    def read(cls, f: Fields) -> "Parameter":
+    def read(cls, f: Fields) -> Parameter:
         f.allow("default", "range", "choices", "whole")
         if "choices" in f:
             words = f.raw("choices")

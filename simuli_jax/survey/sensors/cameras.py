@@ -47,7 +47,7 @@ class ImageReader:
         name: str,
         sized: Callable[[Camera], Camera] = lambda camera: camera.within(_SURVEY_PIXELS),
         fit: CameraFit | None = None,
-    ) -> "ImageReader":
+    ) -> ImageReader:
         stream, training = chosen.recording.cameras[name], chosen.training(name)
         if not fit:
             bits = stream.bits or images.used_bits(training or stream.captures)
@@ -63,7 +63,7 @@ class ImageReader:
             valid = valid & folder.of(self.name, capture.name, self.camera)
         return Image(image.colours, valid)
 
-    def with_own_vehicle(self, path: Trajectory) -> "ImageReader":
+    def with_own_vehicle(self, path: Trajectory) -> ImageReader:
         """Unless the log or a mask says where that is. `path` is the vehicle's."""
         if self.fit.shown is not None or any(m.has_one_for(self.name) for m in self.masks):
             return self

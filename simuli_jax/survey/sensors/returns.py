@@ -14,7 +14,7 @@ class Returns(NamedTuple):
     intensities: Float[np.ndarray, " returns"]
     rings: Int[np.ndarray, " returns"] | None = None
 
-    def among(self, rows: np.ndarray) -> "Returns":
+    def among(self, rows: np.ndarray) -> Returns:
         rings = None if self.rings is None else self.rings[rows]
         return Returns(self.points[rows], self.times[rows], self.intensities[rows], rings)
 
@@ -33,7 +33,7 @@ class Returns(NamedTuple):
         x, y, z = self.points.astype("f4").T[..., None]
         return np.arctan2(z - np.asarray(heights, "f4"), np.hypot(x, y)) - elevations.astype("f4")
 
-    def lowered(self, angles: Float[np.ndarray, " returns"] | float) -> "Returns":
+    def lowered(self, angles: Float[np.ndarray, " returns"] | float) -> Returns:
         flat = np.hypot(self.points[:, 0], self.points[:, 1])
         heights = flat * np.tan(np.arctan2(self.points[:, 2], flat) - angles)
         return self._replace(points=np.c_[self.points[:, :2], heights])

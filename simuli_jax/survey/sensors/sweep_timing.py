@@ -29,7 +29,7 @@ class Timing:
     def stamp(self) -> str:
         return min(STAMPS, key=lambda name: abs((0.5 - STAMPS[name]) * self.period - self.delay))
 
-    def stamped(self, stamp: float) -> "Timing":
+    def stamped(self, stamp: float) -> Timing:
         return dataclasses.replace(self, delay=(0.5 - stamp) * self.period)
 
     def times_of(self, cloud: Cloud) -> Float[np.ndarray, " n"]:

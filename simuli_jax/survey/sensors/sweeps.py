@@ -70,12 +70,12 @@ class SweepReader:
     fit: LidarFit
 
     @classmethod
-    def of(cls, chosen: Selection, name: str, path: Trajectory, fit: LidarFit) -> "SweepReader":
+    def of(cls, chosen: Selection, name: str, path: Trajectory, fit: LidarFit) -> SweepReader:
         """A driver that deskewed a cloud did so with the log's own poses, if it has any."""
         stream = chosen.recording.lidars[name]
         return cls(name, stream, chosen.training(name), chosen.given or path, fit)
 
-    def but(self, **changes: Any) -> "SweepReader":
+    def but(self, **changes: Any) -> SweepReader:
         """With these changes to its fit."""
         return dataclasses.replace(self, fit=dataclasses.replace(self.fit, **changes))
 

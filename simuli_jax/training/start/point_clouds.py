@@ -27,14 +27,14 @@ class Cloud(struct.PyTreeNode):
     normals: Float[np.ndarray, "n 3"]  # zero if unknown
 
     @classmethod
-    def empty(cls) -> "Cloud":
+    def empty(cls) -> Cloud:
         vectors, numbers = np.zeros((0, 3)), np.zeros(0)
         return cls(vectors, np.zeros(0, int), vectors, numbers, numbers, vectors)
 
     def __len__(self) -> int:
         return len(self.points)
 
-    def __getitem__(self, index: np.ndarray | slice) -> "Cloud":
+    def __getitem__(self, index: np.ndarray | slice) -> Cloud:
         rows = np.arange(len(self))[index]
         return jax.tree.map(lambda array: array.take(rows, axis=0), self)  # faster than indexing
 

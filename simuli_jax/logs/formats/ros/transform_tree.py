@@ -44,7 +44,7 @@ class Link(NamedTuple):
     def travel(self) -> float:
         return float(np.linalg.norm(np.ptp(self.path.world_from_local.position, axis=0)))
 
-    def inverse(self) -> "Link":
+    def inverse(self) -> Link:
         path = Trajectory(self.path.times, self.path.world_from_local.inverse())
         return self._replace(parent=self.child, child=self.parent, path=path)
 
