@@ -19,6 +19,7 @@ from simuli_jax.geometry.arrays import single_precision
 from simuli_jax.rendering import backend
 from simuli_jax.runs.stretches import Stretch
 from simuli_jax.scene.bodies import Bodies
+from simuli_jax.scene.pair import Pair
 from simuli_jax.training import optimiser
 from simuli_jax.training.config import Config
 from simuli_jax.training.events import anchoring, completing, densification, morton_search
@@ -132,7 +133,11 @@ def sized_on(count: int, plan: Plan, state: Any, batch: Any) -> dict[str, Any]:
     search = (index, lidar, camera, part, plan.config.anchor_neighbours, anchoring.REACH)
     between: list[Any] = [
         densification._relocate.lower(
-            state, floats, *placed((draws_for(0, 0), np.zeros(2, "f4"))), 1000, completing.RESERVED
+            state,
+            floats,
+            *placed((draws_for(0, 0), Pair(*np.zeros((2, 2), "f4")))),
+            1000,
+            completing.RESERVED,
         ),
         densification._reorder.lower(state, orders),
         densification._nearest.lower(camera, lidar, state.anchors.neighbours),

@@ -139,7 +139,7 @@ def _write_frames(
 
 
 def _summary(report: dict[str, Any]) -> str:
-    blocked = f" {report['blocked_by']} was in its way." if report["blocked_by"] else ""
+    blocked = f" Its lane was blocked by {report['blocked_by']}." if report["blocked_by"] else ""
     return (
         f"{ending_of(report)} after {report['seconds']:.1f} s and {report['progress']:.0%} of "
         f"the route, at most {report['max_distance_from_path']:.2f} m from it.{blocked}"

@@ -78,7 +78,7 @@ class Config:
     recycle: float = _setting(
         0.0,
         "The share of camera Gaussians that each pass over the images moves from where they count "
-        "least to where the error is. Not in the paper.",
+        "least to where the error is. The LiDARs' is half of it. Not in the paper.",
         0,
         0.1,
     )

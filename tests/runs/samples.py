@@ -1,6 +1,6 @@
 """What the stored runs pin. `python -m tests.runs.samples` stores today's format anew.
 
-A released format's run, and its expected.npz, were made by that release and never change.
+A released format's run, its expected.npz and its outputs were made by that release and never change.
 """
 
 import shutil
@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import simuli_jax as sj
+from simuli_jax import drive as drive_command
+from simuli_jax import render
 from simuli_jax.building import train_on
 from simuli_jax.logs import synthetic
 from simuli_jax.runs.checkpoints import FORMAT_VERSION
@@ -16,6 +18,7 @@ from simuli_jax.runs.run import open_run
 
 HERE = Path(__file__).parent
 TIME = 0.1
+RENDER = ("--formats=coco", "--frames=2:4", "--split=test")
 
 
 def observed(simulator):
@@ -45,6 +48,18 @@ def store():
     for events in folder.glob("stretches/*/tensorboard"):
         shutil.rmtree(events)
     (folder / ".lock").unlink(missing_ok=True)
+    store_outputs(folder, HERE / f"outputs{FORMAT_VERSION}")
+
+
+def store_outputs(run, folder):
+    """Frames with their labels, a variation's draw, and a drive's report."""
+    shutil.rmtree(folder, ignore_errors=True)
+    policy = f"--policy={HERE.parents[1]}/examples/policies.py:cruise"
+    render.main([f"--run={run}", f"--output={folder}/frames", *RENDER])
+    render.main([f"--run={run}", f"--output={folder}/variations", "--variations=1", "--workers=0"])
+    drive_command.main([f"--run={run}", f"--output={folder}/drive", policy, "--seconds=0.3"])
+    for lock in folder.rglob(".lock"):
+        lock.unlink()
 
 
 if __name__ == "__main__":

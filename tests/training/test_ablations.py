@@ -9,6 +9,7 @@ import pytest
 
 from experiments import ablations
 from simuli_jax.rendering import frames
+from simuli_jax.scene.pair import Pair
 from simuli_jax.training import optimiser, replicas, step
 from simuli_jax.training.batches import TrainingData
 from simuli_jax.training.events import densification
@@ -28,7 +29,7 @@ def program():
             step.train_step(state, batch, tiny_plan(CONFIG))[0],
             np.False_,
             draws_for(0, 0),
-            np.zeros(2, "f4"),
+            Pair(*np.zeros((2, 2), "f4")),
             10,
             (0.0, 0.0),
         )

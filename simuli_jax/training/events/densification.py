@@ -24,6 +24,7 @@ RELOCATION_START, RELOCATION_END = 1 / 60, 5 / 6
 _RECYCLING_END = 5 / 8  # later, the new rows of a drive with few views do not settle
 # A row dies when this many passes over the frames have not seen it.
 _PATIENCE_EPOCHS = 3
+_RECYCLED = Pair(camera=1.0, lidar=0.5)  # of `Config.recycle`
 _WORTH_KEPT = 0.55  # over a pass
 _CLEARING_EVERY = 4  # relocations
 # Rows this little above the cut-off are dropped too, as only their very middles would show.
@@ -69,10 +70,8 @@ def densify(
             stale = floaters.in_free_space(state.scene.gaussians.camera, state.anchors, data, turn)
         reserved = completing.RESERVED if completes else (0.0, 0.0)
         normals = draws_for(config.seed, step)
-        # Only a whole pass over the images tells what each row is worth.
-        passes = min(period / max(images, 1), 1)
-        share = config.recycle * passes * (images <= step < _RECYCLING_END * plan.steps)
-        recycling = np.array([share, _WORTH_KEPT**passes], np.float32)
+        passes = Pair(images, sweeps * config.sweep_every)
+        recycling = passes.map(functools.partial(_recycling, step, period, plan), _RECYCLED)
         patience = _PATIENCE_EPOCHS * epoch
         state, moved = _relocate(state, stale, normals, recycling, patience, reserved)
         stale = np.asarray(moved)
@@ -119,19 +118,32 @@ def after_last_step(state: TrainState, plan: Plan) -> TrainState:
     return state.replace(scene=state.scene.replace(cut_offs=cut_offs))
 
 
+def _recycling(
+    step: int, period: int, plan: Plan, steps: int, part: float
+) -> Float[np.ndarray, "2"]:
+    """The share of a set's rows that die for their worth, and the share of worth that stays.
+
+    Only a whole pass over its frames, of so many `steps`, tells what each row is worth.
+    """
+    passes, is_on = min(period / max(steps, 1), 1), steps <= step < _RECYCLING_END * plan.steps
+    return np.array([is_on * part * plan.config.recycle * passes, _WORTH_KEPT**passes], "f4")
+
+
 @functools.partial(jax.jit, static_argnums=(4, 5), donate_argnums=0)
 def _relocate(
     state: TrainState,
     floats: Bool[Array, " camera_rows"],
     normals: Float[Array, "draws 3"],
-    recycling: Float[Array, "2"],
+    recycling: Pair[Float[Array, "2"]],
     patience: int,
     reserved: tuple[float, float],
 ) -> tuple[TrainState, Array]:
-    """`recycling` is the share of camera rows that die for their worth, and of worth that stays."""
-    share, memory = recycling
-    camera, lidar = state.rows.map(lambda rows: rows.replace(worth=memory * rows.worth))
-    is_spent = floats | worthless(state.scene.gaussians.camera, camera, share)
+    spent = state.scene.gaussians.map(
+        lambda g, rows, own: worthless(g, rows, own[0]), state.rows, recycling
+    )
+    camera, lidar = state.rows.map(
+        lambda rows, own: rows.replace(worth=own[1] * rows.worth), recycling
+    )
     # Much of an image's error is grain and leaves, which would take every new row by plain shares.
     state = state.replace(rows=Pair(camera.replace(errors=jnp.sqrt(camera.errors)), lidar))
 
@@ -139,7 +151,7 @@ def _relocate(
         return relocate(gaussians, rows, state.scene.bodies, state.step, patience, normals, *rest)
 
     # LiDAR rows between the recorded beams are never seen, and another path needs them.
-    patiences, are_sound = (patience, 2**31 - 1), (~is_spent, True)
+    patiences, are_sound = (patience, 2**31 - 1), (~floats & ~spent.camera, ~spent.lidar)
     sets = state.scene.gaussians.map(one, state.rows, patiences, are_sound, reserved)
     lost_anchor = state.anchors.held & sets.lidar[2][state.anchors.nearest]
     return state.with_sets(sets), sets.camera[2] | lost_anchor
