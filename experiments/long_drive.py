@@ -1,5 +1,10 @@
-"""Cost and quality by length of drive: python -m experiments.long_drive DIR [FRAMES...]."""
+"""Cost and quality by length of drive, and where two stretches meet.
 
+python -m experiments.long_drive DIR [FRAMES...]
+python -m experiments.long_drive DIR --join
+"""
+
+import dataclasses
 import multiprocessing
 import resource
 import sys
@@ -13,9 +18,12 @@ import numpy as np
 from experiments import common
 from experiments.street import with_frames
 from simuli_jax.building import train_on
+from simuli_jax.evaluation.comparison import compare
+from simuli_jax.evaluation.metrics import image_metrics
 from simuli_jax.logs import synthetic
 from simuli_jax.sensors.lidars import Lidar
 from simuli_jax.sensors.rigs import Rig
+from simuli_jax.simulation.simulator import Simulator
 from simuli_jax.training.config import Config
 from simuli_jax.training.replicas import Replicas
 
@@ -56,6 +64,28 @@ def measured(folder: Path, frames: int) -> list[Any]:
     return [frames, len(run.stretches), *timings, figures["psnr"], 100 * figures["range_median"]]
 
 
+def at_the_join(folder: Path) -> str:
+    """By the second, as some of the street is harder. The reference is the drive in one piece."""
+    common.prepare()
+    log = synthetic.read(CONFIG.read_options, 300, 10.0, RIG)
+    config, frames = (
+        dataclasses.replace(CONFIG, sweep_every=20),
+        log.drive.select(["front"], "test"),
+    )
+    split, whole = (
+        train_on(log, synthetic.NAME, folder / name, dataclasses.replace(config, stretch_seconds=s))
+        for name, s in (("split", 15.0), ("whole", 0.0))
+    )
+    seconds, scores = np.array([int(frame.time) for frame in frames]), []
+    for run in (split, whole):
+        simulator = Simulator.of(run.scene(), log.drive)
+        own = [image_metrics(*compare(simulator, log, frame)[:2])["psnr"] for frame in frames]
+        scores.append(np.bincount(seconds, own) / np.bincount(seconds))
+    near = range(int(split.stretches[1].first), int(split.stretches[0].last) + 3)
+    rows = [[f"Second {second}", *(own[second] for own in scores)] for second in near]
+    return common.table(["PSNR", "Two stretches", "One"], [*rows, ["All", *np.mean(scores, 1)]])
+
+
 def main(folder: Path, lengths: list[int]) -> None:
     """Each in a process of its own, for its peak memory."""
     spawning = multiprocessing.get_context("spawn")
@@ -66,4 +96,7 @@ def main(folder: Path, lengths: list[int]) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), [*map(int, sys.argv[2:])] or [150, 1500])
+    if sys.argv[2:] == ["--join"]:
+        print(at_the_join(Path(sys.argv[1])))
+    else:
+        main(Path(sys.argv[1]), [*map(int, sys.argv[2:])] or [150, 1500])

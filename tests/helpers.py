@@ -31,7 +31,9 @@ needs_data = pytest.mark.skipif(
 # Tests that train must hold for any seed: SIMULI_TEST_SEED=1 pytest tries another.
 SEED = int(os.environ.get("SIMULI_TEST_SEED", "0"))
 _SIZES = {"harmonics_degree": 1, "sky_size": 64, "grid_size": 4, "lidar_share": 0.5}
-SMALL = Config(steps=300, max_pixels=15_000, max_gaussians=50_000, seed=SEED, **_SIZES)
+SMALL = Config(
+    steps=400, recycle=0.04, max_pixels=15_000, max_gaussians=50_000, seed=SEED, **_SIZES
+)
 TINY = Config(steps=60, max_gaussians=4000, anchor_every=25, seed=SEED, **_SIZES)
 
 CAMERA = Camera(Pinhole(42, 42, 31.5, 17.5), 64, 36, readout=0.03)

@@ -110,7 +110,7 @@ def test_the_papers_size_on_a_cpu_points_to_cpu_flags(
 def test_a_run_is_not_overwritten_or_trained_twice_at_once(command, street_run, tmp_path):
     run = shutil.copytree(street_run, tmp_path / "run")
     same = [*helpers.flags_of(helpers.SMALL), "--data=synthetic", f"--output={run}"]
-    assert "other settings (--steps=300)" in command("train", *same, "--steps=5", status=1)
+    assert "other settings (--steps=400)" in command("train", *same, "--steps=5", status=1)
     with claiming.locked(run):
         assert "another process" in command("train", *same, status=1)
     printed = command("train", f"--flagfile={run / 'train.flags'}", f"--output={run}")
@@ -126,8 +126,8 @@ def test_a_run_is_not_resumed_on_another_log(command, street_run, street_folder)
 
 def test_a_newer_format_and_a_damaged_checkpoint_are_named(command, street_run, tmp_path):
     run = shutil.copytree(street_run, tmp_path / "run")
-    (scene := run / "scene" / "300.npz").write_bytes(scene.read_bytes()[:-100])
-    assert "scene/300.npz" in command("render", f"--run={run}", status=1)
+    (scene := run / "scene" / "400.npz").write_bytes(scene.read_bytes()[:-100])
+    assert "scene/400.npz" in command("render", f"--run={run}", status=1)
     index = json.loads((run / "run.json").read_text())
     (run / "run.json").write_text(json.dumps(index | {"format_version": 4}))
     assert "format version 4" in command("render", f"--run={run}", status=1)

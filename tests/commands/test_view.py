@@ -81,7 +81,7 @@ def test_looking_editing_saving_and_following(street_run, tmp_path):
     run = shutil.copytree(street_run, tmp_path / "run")
     index = json.loads((run / "run.json").read_text())
     index["actors"][0]["name"] = NAME
-    index["stretches"][0]["steps"] = 301  # so that it has a step to go
+    index["stretches"][0]["steps"] = 401  # so that it has a step to go
     (run / "run.json").write_text(json.dumps(index))
     with viewing(f"--run={run}") as page:
         first = settled(page)
@@ -128,11 +128,11 @@ def test_looking_editing_saving_and_following(street_run, tmp_path):
         choose(page, "LiDAR", "off")
         choose(page, "Lens", "fisheye 190°")
         settled(page, with_points)
-        shutil.copytree(run / "checkpoints" / "300", run / "next").rename(
-            run / "checkpoints" / "301"
+        shutil.copytree(run / "checkpoints" / "400", run / "next").rename(
+            run / "checkpoints" / "401"
         )
         expect(page.locator("input:disabled").first).to_have_value(
-            "step 301 of 301", timeout=60_000
+            "step 401 of 401", timeout=60_000
         )
         page.screenshot(path=tmp_path / "fisheye.png")
 

@@ -1,6 +1,6 @@
 """What the stored runs pin. `python -m tests.runs.samples` stores today's format anew.
 
-A released format's run, its expected.npz and its outputs were made by that release and never change.
+A released format's run, expected.npz and outputs were made by that release, and never change.
 """
 
 import shutil
@@ -47,13 +47,16 @@ def store():
     np.savez_compressed(folder / "expected.npz", **observed(sj.load(folder)))
     for events in folder.glob("stretches/*/tensorboard"):
         shutil.rmtree(events)
+    for note in folder.rglob("commit_success.txt"):
+        note.write_text("")  # Orbax puts this machine's path there
     (folder / ".lock").unlink(missing_ok=True)
     store_outputs(folder, HERE / f"outputs{FORMAT_VERSION}")
 
 
 def store_outputs(run, folder):
     """Frames with their labels, a variation's draw, and a drive's report."""
-    shutil.rmtree(folder, ignore_errors=True)
+    for name in ("frames", "variations", "drive"):
+        shutil.rmtree(folder / name, ignore_errors=True)
     policy = f"--policy={HERE.parents[1]}/examples/policies.py:cruise"
     render.main([f"--run={run}", f"--output={folder}/frames", *RENDER])
     render.main([f"--run={run}", f"--output={folder}/variations", "--variations=1", "--workers=0"])
