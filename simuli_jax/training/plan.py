@@ -22,7 +22,6 @@ _OVERLAP = 0.16
 # The clip that `typical_steps` and `typical_gaussians` are for.
 _TYPICAL_IMAGES, _TYPICAL_METRES = 80, 100.0
 _SEEN_METRES = 100.0  # of street, which a vehicle sees without moving at all
-_MANY_VIEWS = 0.15  # past the typical number of images, steps grow with this power of it
 _FURTHER = 0.5  # of its steps, for a run that is given more Gaussians or pixels and no more steps
 _COARSER_A_CAMERA = 0.15
 # Rough core-seconds with AVX2: a step's for each pixel and Gaussian; the start's for each frame.
@@ -183,8 +182,7 @@ def _budgeted(drive: Drive, stretches: Sequence[Stretch], config: Config) -> tup
     # More cameras see more of the street, but overlap, and need no more LiDAR Gaussians.
     sizes = street * max(1, len(drive.cameras)) ** 0.25
     devices = jax.device_count() // hosts_side_by_side(len(stretches))
-    views = images / _TYPICAL_IMAGES
-    variety = np.minimum(views**0.5, views**_MANY_VIEWS) * np.minimum(street, np.sqrt(street))
+    variety = np.sqrt(images / _TYPICAL_IMAGES) * np.minimum(street, np.sqrt(street))
     needs = config.typical_steps * variety / devices
     sizes = config.typical_gaussians * sizes
     if config.minutes and jax.default_backend() == "cpu":
