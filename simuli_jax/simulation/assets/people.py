@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from simuli_jax.geometry.arrays import normalised
 from simuli_jax.simulation.assets.asset import PHASES, Gait, Surfels
@@ -27,6 +27,7 @@ _SKIN, _HAIR = Material((198, 150, 122), 0.1, 0.35), Material((48, 36, 28), 0.1,
 _TROUSERS, _SHOE = Material((52, 62, 88), 0.0, 0.2), Material((44, 40, 38), 0.2, 0.1)
 _FRAME = Material((150, 30, 28), 0.8, 0.3)
 _SPACING = 0.013
+_FOLDS, _FOLD_WIDTHS, _FOLD_SLOPE = 24, (0.05, 0.2), 1.0  # waves; their metres; how steep
 _THIGH, _SHIN, _UPPER_ARM, _FOREARM, _TRUNK = 0.43, 0.42, 0.29, 0.27, 0.5
 _ANKLE = 0.08  # over the sole
 _WHEEL, _CRANK, _AXLE = 0.34, 0.17, np.array([-0.08, 0, 0.29])
@@ -51,7 +52,7 @@ def _walking(phase: float, swing: float = 1.0) -> Joints:
         steps = [np.array([0, 0.095 * side, 0]), _down(thigh, _THIGH), _down(thigh - knee, _SHIN)]
         legs.append(np.cumsum(steps, axis=0))
         arm, out = -0.35 * swing * np.sin(own), np.array([0, 0.035 * side, 0])
-        steps = [np.array([0, 0.19 * side, _TRUNK - 0.02]), _down(arm, _UPPER_ARM) + out]
+        steps = [np.array([0, 0.18 * side, _TRUNK - 0.055]), _down(arm, _UPPER_ARM) + out]
         arms.append(np.cumsum([*steps, _down(arm + 0.2 + 0.2 * swing, _FOREARM)], axis=0))
     hips = np.array([0, 0, _ANKLE - min(leg[2, 2] for leg in legs)])  # one foot is on the ground
     return Joints(hips, hips + np.array([0.01, 0, _TRUNK]), hips + np.array([*legs, *arms]))
@@ -81,28 +82,38 @@ def _skin_about(solid: Solid, points: np.ndarray, spacing: float) -> tuple[Point
     return skin(solid, points.min(0) - 0.3, points.max(0) + 0.3, spacing)
 
 
+def _creased(rows: Surfels, where: Bool[np.ndarray, " rows"]) -> Surfels:
+    """Folds that only tilt the normals. Without them, clothes are shaded like plastic."""
+    rng = np.random.default_rng(0)
+    ways = normalised(rng.normal(size=(_FOLDS, 3)) * [1, 1, 2])
+    phases = rows.means @ ways.T * (2 * np.pi / rng.uniform(*_FOLD_WIDTHS, _FOLDS))
+    slopes = np.sin(phases + rng.uniform(0, 2 * np.pi, _FOLDS)) @ ways / np.sqrt(_FOLDS)
+    return rows.replace(normals=normalised(rows.normals + _FOLD_SLOPE * slopes * where[:, None]))
+
+
 def _trunk(joints: Joints, head_size: float) -> Surfels:
     hips, neck, chains = joints
     up = normalised(neck - hips)
-    head = neck + 0.06 * up + np.array([0.015, 0, 0.06 + 0.085 * head_size])
+    head = neck + 0.05 * up + np.array([0.02, 0, 0.06 + 0.085 * head_size])
 
     def solid(p: Points) -> Values:
         halves = np.c_[p[:, 0], np.abs(p[:, 1]), p[:, 2]]
         left = np.array([0, 0.065, 0])
-        chest = rod(halves, hips + left + 0.04 * up, neck + left - 0.11 * up, 0.105, 0.115)
-        shoulders = rod(p, chains[2, 0], chains[3, 0], 0.052)
-        skull = ellipsoid(p, head, head_size * np.array([0.098, 0.078, 0.115]))
+        chest = rod(halves, hips + left + 0.04 * up, neck + 0.8 * left - 0.14 * up, 0.11, 0.122)
+        shoulders = rod(halves, neck - 0.01 * up, chains[2, 0], 0.062, 0.056)
+        skull = ellipsoid(p, head, head_size * np.array([0.103, 0.083, 0.118]))
         nose = ellipsoid(p, head + head_size * np.array([0.095, 0, -0.015]), (0.02, 0.015, 0.025))
         return union(0.03, chest, shoulders, rod(p, neck, head, 0.048), np.minimum(skull, nose))
 
     p, normals = _skin_about(solid, np.array([hips, head]), _SPACING)
     (x, y, z), rise = (p - head).T / head_size, (p - hips) @ up
-    is_head = rise > _TRUNK + 0.065
+    is_head = rise > _TRUNK + 0.06
     is_eye = (x > 0) & (np.hypot(np.abs(y) - 0.032, 1.5 * (z - 0.015)) < 0.016)
     is_mouth = (x > 0) & (np.abs(y) < 0.022) & (np.abs(z + 0.058) < 0.005)
     is_hair = z > np.interp(x, [-0.04, 0.02, 0.06], [-0.07, 0.01, 0.06])
-    coats = [(CLOTH, True), (_TROUSERS, rise < 0.03), (_SKIN, is_head)]
-    return surfels(p, normals, _SPACING, [*coats, (_HAIR, is_head & (is_hair | is_eye | is_mouth))])
+    coats = [(CLOTH, True), (_TROUSERS, rise < -0.01), (_SKIN, is_head)]
+    coats.append((_HAIR, is_head & (is_hair | is_eye | is_mouth)))
+    return _creased(surfels(p, normals, _SPACING, coats), ~is_head | is_hair)
 
 
 def _limb(chains: np.ndarray, chain: int, link: int) -> Surfels:
@@ -122,8 +133,9 @@ def _limb(chains: np.ndarray, chain: int, link: int) -> Surfels:
 
     p, normals = _skin_about(solid, np.array([start, end]), _SPACING)
     cloth, bare = (_TROUSERS, _SHOE) if is_leg else (CLOTH, _SKIN)
-    coats = [(cloth, True), (bare, (tip(p) < 0.008) & bool(link))]
-    return surfels(p, normals, _SPACING, coats, 1 + 2 * chain + link)
+    is_bare = (tip(p) < 0.008) & bool(link)
+    coats = [(cloth, True), (bare, is_bare)]
+    return _creased(surfels(p, normals, _SPACING, coats, 1 + 2 * chain + link), ~is_bare)
 
 
 def _figure(
