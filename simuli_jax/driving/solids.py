@@ -23,7 +23,7 @@ _SPREAD = 1.22 * np.array([(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1)])
 _SOLID = 0.05  # square metres, opaque: a post of 5 cm has this over one metre
 _SWEPT_STEP, _SWEPT_MARGIN = 0.5, 0.25
 # A kerb or a ditch is a step of this many metres, between two strips of ground of this size.
-_KERB, _STRIP_WIDTH, _STRIP_LENGTH, _STRIP_POINTS = 0.08, 0.4, 3.0, 4
+_KERB, _STRIP_WIDTH, _STRIP_LENGTH, _STRIP_PIECES = 0.08, 0.4, 3.0, 3
 _DEEPEST = 3.0
 _kept: "weakref.WeakKeyDictionary[RoadSurface, Solids]" = weakref.WeakKeyDictionary()
 
@@ -100,10 +100,13 @@ class Solids:
         is_ground = (heights < ROUGH_ROAD + 0.1 * across) & (heights > -_DEEPEST)
         is_ground &= np.abs(points[:, 0] - x) < _STRIP_LENGTH / 2
         across, heights = across[is_ground], heights[is_ground]
+        pieces = (points[is_ground, 0] - x) // _STRIP_WIDTH
 
         def level(start: float) -> float:
-            own = heights[(across >= start) & (across < start + _STRIP_WIDTH)]
-            return float(np.median(own)) if len(own) >= _STRIP_POINTS else np.nan
+            """Each piece of the strip has one say, or a pole's many Gaussians would be a kerb."""
+            inside = (across >= start) & (across < start + _STRIP_WIDTH)
+            own = [heights[inside & (pieces == piece)].mean() for piece in {*pieces[inside]}]
+            return float(np.median(own)) if len(own) >= _STRIP_PIECES else np.nan
 
         edges = np.arange(size[1] / 2 + _SWEPT_MARGIN, abs(y), _STRIP_WIDTH / 4)
         return any(abs(level(edge) - level(edge - _STRIP_WIDTH)) > _KERB for edge in edges)

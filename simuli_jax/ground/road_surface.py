@@ -82,16 +82,17 @@ class RoadSurface:
 
     def normal_at(self, points: Float[np.ndarray, "*batch axes"]) -> Float[np.ndarray, "*batch 3"]:
         steps = _FOOT * np.eye(2, points.shape[-1])
-        ahead, behind = (self.height_at(points[..., None, :] + side * steps) for side in (1, -1))
-        slopes = (ahead - behind) / (2 * _FOOT)
+        heights = self.height_at(points[..., None, :] + np.r_[steps, -steps])
+        slopes = (heights[..., :2] - heights[..., 2:]) / (2 * _FOOT)
         return normalised(np.concatenate([-slopes, np.ones_like(slopes[..., :1])], axis=-1))
 
     def settled(self, before: Pose, after: Pose, lift: float = 0.0) -> Pose:
         """`after`, standing on the road as `before` does, and `lift` metres higher."""
-        old, new = before.position, after.position
-        rise = old[..., 2] + lift + self.height_at(new) - self.height_at(old) - new[..., 2]
+        old, new = places = np.array(np.broadcast_arrays(before.position, after.position))
+        heights, normals = self.height_at(places), self.normal_at(places)
+        rise = old[..., 2] + lift + heights[1] - heights[0] - new[..., 2]
         rise = _sure(rise[..., None], _SURE_RISE)
-        tilt = _sure(np.cross(self.normal_at(old), self.normal_at(new)), _SURE_TILT)
+        tilt = _sure(np.cross(*normals), _SURE_TILT)
         wxyz = rotations.multiply(rotations.from_rotation_vector(tilt), after.wxyz)
         return Pose(wxyz, new + rise * np.array([0, 0, 1]))
 

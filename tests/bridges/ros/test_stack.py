@@ -54,7 +54,7 @@ def live(run, folder, *flags):
     assert done.returncode == 0, done.stderr
     report = json.loads((folder / "report.json").read_text())
     assert (report["ending"], report["blocked_by"]) == ("time_limit", "red_car")
-    assert report["progress"] == 1 and report["steps"][-1]["speed"] < 0.5
+    assert report["progress_to_obstacle"] == 1 and report["steps"][-1]["speed"] < 0.5
     return json.loads(done.stdout.splitlines()[-1])
 
 
