@@ -13,14 +13,16 @@ from simuli_jax.training.plan import Plan, further
 _TOTALS = ("steps", "max_gaussians")  # zero leaves these as the run has them
 _GROWING = {*_TOTALS, "typical_steps", "typical_gaussians", "max_pixels", "minutes"}
 # Releases' flag files differ in these, and the command that began a run must still resume it.
-_KEPT: tuple[str, ...] = (
+_KEPT = (
     "sweep_every",
     "anchor_neighbours",
     "lidar_share",
     "ssim_weight",
     "drop_weight",
+    "scale_weight",
+    "camera_scale_weight",
+    "entropy_weight",
 )
-_KEPT += ("scale_weight", "camera_scale_weight", "entropy_weight")
 
 
 def with_kept_settings(run: Run, config: Config) -> tuple[Config, list[str]]:

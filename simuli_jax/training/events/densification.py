@@ -64,15 +64,14 @@ def densify(
     period, completes = _period(plan, devices), config.complete_scene
     if in_season and step % period == 0 and not is_fresh:
         images, sweeps = (-(-len(frames) // devices) for frames in (data.images, data.sweeps))
-        epoch = max(images, sweeps * config.sweep_every)
+        epochs = Pair(images, sweeps * config.sweep_every)
         turn, wait = divmod(step // period, _CLEARING_EVERY)
         if completes and has_anchors and not wait:
             stale = floaters.in_free_space(state.scene.gaussians.camera, state.anchors, data, turn)
         reserved = completing.RESERVED if completes else (0.0, 0.0)
         normals = draws_for(config.seed, step)
-        passes = Pair(images, sweeps * config.sweep_every)
-        recycling = passes.map(functools.partial(_recycling, step, period, plan), _RECYCLED)
-        patience = _PATIENCE_EPOCHS * epoch
+        recycling = epochs.map(functools.partial(_recycling, step, period, plan), _RECYCLED)
+        patience = _PATIENCE_EPOCHS * max(epochs)
         state, moved = _relocate(state, stale, normals, recycling, patience, reserved)
         stale = np.asarray(moved)
     if is_last := step == _last_relocation(plan, devices):
@@ -150,7 +149,7 @@ def _relocate(
     def one(gaussians: Gaussians, rows: RowState, patience: int, *rest: Any) -> Any:
         return relocate(gaussians, rows, state.scene.bodies, state.step, patience, normals, *rest)
 
-    # LiDAR rows between the recorded beams are never seen, and another path needs them.
+    # Another path needs the LiDAR rows between the recorded beams, so none dies for going unseen.
     patiences, are_sound = (patience, 2**31 - 1), (~floats & ~spent.camera, ~spent.lidar)
     sets = state.scene.gaussians.map(one, state.rows, patiences, are_sound, reserved)
     lost_anchor = state.anchors.held & sets.lidar[2][state.anchors.nearest]
